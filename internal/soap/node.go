@@ -1,0 +1,102 @@
+package soap
+
+import (
+	"encoding/xml"
+	"slices"
+)
+
+// maxNodes bounds the memory of one header block or protocol body.
+const maxNodes = 1 << 14
+
+// node is a small piece of XML read whole: a header block or a protocol body.
+// The methods take a nil node as an absent element.
+type node struct {
+	element
+	scope    scope
+	raw      []byte // from "<" to the end of the end tag
+	text     string
+	children []*node
+}
+
+// tree reads the open element.
+func (s *scanner) tree() (*node, error) {
+	budget := maxNodes
+	return s.subtree(slices.Clone(s.scope), &budget)
+}
+
+func (s *scanner) subtree(inScope scope, budget *int) (*node, error) {
+	if *budget--; *budget < 0 {
+		return nil, s.errorf("a header block or protocol message has more than %d elements", maxNodes)
+	}
+	n := &node{element: s.top(), scope: inScope}
+	var text []byte
+	for {
+		token, err := s.next()
+		if err != nil {
+			return nil, err
+		}
+		switch t := token.(type) {
+		case xml.CharData:
+			text = append(text, t...)
+		case xml.StartElement:
+			childScope := inScope
+			if len(s.scope) > len(inScope) {
+				childScope = slices.Clone(s.scope)
+				*budget -= len(childScope) / 8
+			}
+			child, err := s.subtree(childScope, budget)
+			if err != nil {
+				return nil, err
+			}
+			n.children = append(n.children, child)
+		case xml.EndElement:
+			n.raw, n.text = s.data[n.offset:s.offset()], trim(string(text))
+			return n, nil
+		}
+	}
+}
+
+// find returns the first child with a local name. Peers differ on the namespaces of children.
+func (n *node) find(local string) *node {
+	for _, c := range n.elements() {
+		if c.name.Local == local {
+			return c
+		}
+	}
+	return nil
+}
+
+func (n *node) elements() []*node {
+	if n == nil {
+		return nil
+	}
+	return n.children
+}
+
+func (n *node) value() string {
+	if n == nil {
+		return ""
+	}
+	return n.text
+}
+
+// attr returns the value of an attribute, given without a namespace or in any of those named.
+func (e element) attr(inScope scope, local string, namespaces ...string) string {
+	for _, a := range e.attrs {
+		if a.Name.Local != local {
+			continue
+		}
+		if a.Name.Space == "" && len(namespaces) == 0 {
+			return trim(a.Value)
+		}
+		if uri, _ := inScope.lookup(a.Name.Space); a.Name.Space != "" && slices.Contains(namespaces, uri) {
+			return trim(a.Value)
+		}
+	}
+	return ""
+}
+
+// standalone returns the node as one line of XML that declares what it inherits.
+func (n *node) standalone() (string, error) {
+	return oneLine(appendStandalone(nil, n.element, n.raw, n.scope[:n.outer]))
+}
