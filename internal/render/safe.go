@@ -3,11 +3,15 @@
 package render
 
 import (
+	"bytes"
+	"encoding/json"
 	"fmt"
 	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/mattn/go-runewidth"
 )
 
 // Line returns text as one harmless line: control characters, line breaks,
@@ -17,11 +21,16 @@ func Line(text string) string { return escape(text, "") }
 // Text is Line, but keeps line feeds and tabs.
 func Text(text string) string { return escape(text, "\n\t") }
 
-func escape(text, keep string) string {
-	harmful := func(r rune) bool {
-		return (unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp) || r == utf8.RuneError) && !strings.ContainsRune(keep, r)
+func harmful(r rune) bool {
+	if r < utf8.RuneSelf {
+		return r < ' ' || r == 0x7f
 	}
-	if !strings.ContainsFunc(text, harmful) {
+	return unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp)
+}
+
+func escape(text, keep string) string {
+	escaped := func(r rune) bool { return harmful(r) && !strings.ContainsRune(keep, r) }
+	if utf8.ValidString(text) && !strings.ContainsFunc(text, escaped) {
 		return text
 	}
 	var out strings.Builder
@@ -30,7 +39,7 @@ func escape(text, keep string) string {
 		switch {
 		case r == utf8.RuneError && size == 1:
 			fmt.Fprintf(&out, `\x%02x`, text[0])
-		case r != utf8.RuneError && harmful(r):
+		case escaped(r):
 			out.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
 		default:
 			out.WriteString(text[:size])
@@ -39,3 +48,36 @@ func escape(text, keep string) string {
 	}
 	return out.String()
 }
+
+// JSON returns value as JSON and a line feed, indented or on one line. What
+// [Line] would escape is written as \u escapes, which decode to the same text.
+func JSON(value any, indent bool) ([]byte, error) {
+	var encoded bytes.Buffer
+	encoder := json.NewEncoder(&encoded)
+	encoder.SetEscapeHTML(false)
+	if indent {
+		encoder.SetIndent("", "  ")
+	}
+	if err := encoder.Encode(value); err != nil {
+		return nil, err
+	}
+	left := func(r rune) bool { return r > '~' && harmful(r) } // the encoder has escaped the rest
+	if !bytes.ContainsFunc(encoded.Bytes(), left) {
+		return encoded.Bytes(), nil
+	}
+	var out []byte
+	for _, r := range encoded.String() {
+		if left(r) {
+			out = fmt.Appendf(out, `\u%04x`, r)
+		} else {
+			out = utf8.AppendRune(out, r)
+		}
+	}
+	return out, nil
+}
+
+// Width returns how many columns of a terminal text takes.
+func Width(text string) int { return runewidth.StringWidth(text) }
+
+// Cut returns text shortened to at most width columns, with a mark if it was.
+func Cut(text string, width int) string { return runewidth.Truncate(text, max(width, 1), "…") }
