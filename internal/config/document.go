@@ -31,7 +31,11 @@ func (p *parser) document(data []byte) *yaml.Node {
 	}
 	text, err := textin.Decode(data)
 	if err != nil {
-		p.errorf(1, "%v", err)
+		line := 1
+		if doubt, ok := errors.AsType[*textin.EncodingError](err); ok {
+			line = doubt.Line
+		}
+		p.errorf(line, "%v", err)
 		return nil
 	}
 	if json.Valid(text) {
@@ -49,11 +53,11 @@ func (p *parser) document(data []byte) *yaml.Node {
 
 var jsonEscape = regexp.MustCompile(`\\u[dD][89abAB]..\\u....|\\.`)
 
-// jsonAsYAML removes the two things that JSON allows and YAML does not: tabs and surrogate pairs.
+// jsonAsYAML removes what JSON allows and the YAML library does not: tabs, surrogate pairs and \/.
 func jsonAsYAML(text []byte) []byte {
 	return jsonEscape.ReplaceAllFunc(bytes.ReplaceAll(text, []byte("\t"), []byte(" ")), func(escape []byte) []byte {
 		var character string
-		if len(escape) == len(`\n`) || json.Unmarshal([]byte(`"`+string(escape)+`"`), &character) != nil {
+		if len(escape) == len(`\/`) && escape[1] != '/' || json.Unmarshal([]byte(`"`+string(escape)+`"`), &character) != nil {
 			return escape
 		}
 		return []byte(strings.Trim(strconv.QuoteToASCII(character), `"`))
@@ -74,6 +78,13 @@ func (p *parser) screen(text []byte) bool {
 			if marks++; marks > maxValues {
 				p.tooMany(line)
 				return false
+			}
+		}
+	}
+	if bytes.Contains(text, []byte("! ")) {
+		for i, line := range strings.Split(string(text), "\n") {
+			if bareNegation.MatchString(quotedOrNote.ReplaceAllString(line, "_")) {
+				p.errorf(i+1, "filter starts with !, which YAML would drop: put the value in quotes")
 			}
 		}
 	}
@@ -135,6 +146,7 @@ func (b *budget) admits(n *yaml.Node, depth, line int) bool {
 var (
 	yamlError     = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
 	unknownAnchor = regexp.MustCompile(`unknown anchor '(.*)' referenced`)
+	bareNegation  = regexp.MustCompile(`(?i)\bfilter: +! `)
 	quotedOrNote  = regexp.MustCompile(`"(\\.|[^"\\])*"|'[^']*'|(^|\s)#.*`)
 )
 
@@ -144,6 +156,8 @@ var slips = []struct {
 	fix     string
 }{
 	{regexp.MustCompile(`^[ -]*\t`), "the line is indented with a tab, which YAML forbids: use spaces"},
+	{regexp.MustCompile("^```"), "this is a Markdown fence: remove the line"},
+	{regexp.MustCompile(`^\s*//`), "a comment starts with #, not //"},
 	{regexp.MustCompile(`^ *\x{A0}`), "the line is indented with a no-break space: use plain spaces"},
 	{regexp.MustCompile(`(:\s+|[\[,]\s*|-\s+)@`), `a value that starts with @ needs quotes, as in move: "@address"`},
 	{regexp.MustCompile(`(:\s+|[\[,]\s*|-\s+)(\*([.,\]}\s]|$)|>\s*[,\]}])`), `a pattern that starts with * or > needs quotes, as in match: "*.eu"`},

@@ -5,6 +5,7 @@ package textin
 import (
 	"bytes"
 	"fmt"
+	stdunicode "unicode"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
@@ -14,11 +15,15 @@ import (
 )
 
 // Decode returns a whole file as UTF-8 with LF line ends. What has no mark of
-// its encoding and is not UTF-8 is read as Windows-1252.
+// its encoding and is not UTF-8 is read as Windows-1252, unless it looks like
+// something else: then the error is an [*EncodingError].
 func Decode(data []byte) ([]byte, error) {
 	charset, markLength := detect(data)
 	data = data[markLength:]
 	if charset == nil && !utf8.Valid(data) {
+		if at := doubtWindows1252(data); at >= 0 {
+			return nil, &EncodingError{Line: 1 + bytes.Count(data[:at], []byte("\n"))}
+		}
 		charset = charmap.Windows1252
 	}
 	if charset != nil {
@@ -33,6 +38,46 @@ func Decode(data []byte) ([]byte, error) {
 		data = bytes.ReplaceAll(data, []byte(lineEnd), []byte("\n"))
 	}
 	return data, nil
+}
+
+// An EncodingError reports text whose encoding could only be guessed.
+type EncodingError struct{ Line int }
+
+func (*EncodingError) Error() string {
+	return "the text is neither UTF-8 nor plainly Windows-1252: save the file as UTF-8, and check its accented characters"
+}
+
+// doubtWindows1252 returns where data that is not UTF-8 shows that it is damaged
+// UTF-8 or another code page, or -1. Western text has its accents one or two at a time, between plain letters.
+func doubtWindows1252(data []byte) int {
+	const longestRun = 3
+	valid, invalid, firstInvalid := 0, 0, -1
+	for i := 0; i < len(data); {
+		r, size := utf8.DecodeRune(data[i:])
+		if r == utf8.RuneError && size == 1 {
+			if invalid++; firstInvalid < 0 {
+				firstInvalid = i
+			}
+		} else if size > 1 && data[i] != 'ß' { // ß before a closing quote happens to be valid UTF-8
+			valid++
+		}
+		i += size
+	}
+	if valid >= invalid {
+		return firstInvalid
+	}
+	run, odd := 0, false
+	for i, b := range data {
+		if b < utf8.RuneSelf {
+			run, odd = 0, false
+			continue
+		}
+		run, odd = run+1, odd || stdunicode.In(charmap.Windows1252.DecodeByte(b), stdunicode.Sk, stdunicode.No, stdunicode.So, stdunicode.Sm)
+		if run > longestRun || run > 1 && odd {
+			return i
+		}
+	}
+	return -1
 }
 
 const utf8Mark = "\xef\xbb\xbf"
