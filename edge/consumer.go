@@ -31,6 +31,9 @@ func NewConsumer(carrier link.Consumer, inbox *link.Inbox[Delivery]) *Consumer {
 	return c
 }
 
+// Parts is for this module's servers, which stand between a consumer and its user.
+func (c *Consumer) Parts() (link.Consumer, *link.Inbox[Delivery]) { return c.carrier, c.inbox }
+
 // ID returns the unguessable name of this attachment, by which it can be resumed after a restart.
 func (c *Consumer) ID() string { return c.inbox.Info().ID }
 

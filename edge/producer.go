@@ -77,6 +77,10 @@ func (p *Producer) Account() (credit.Account, <-chan struct{}) {
 	return account, changed
 }
 
+// OnChange has f called whenever the books change or the producer ends, for a
+// caller with too many producers to watch each channel. f must not block.
+func (p *Producer) OnChange(f func()) { p.carrier.OnChange(f) }
+
 // Err returns why the producer has ended, or nil while it is attached.
 func (p *Producer) Err() error {
 	_, _, err := p.carrier.Account()

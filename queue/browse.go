@@ -3,7 +3,7 @@ package queue
 import "time"
 
 // A Position is a message's place in one queue, or in its history. Positions
-// are never used twice. Lower ones are lent first.
+// are never used twice. Within a priority, lower ones are lent first.
 type Position uint64
 
 // State says what a message in a queue is waiting for.

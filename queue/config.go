@@ -42,6 +42,9 @@ type Config struct {
 	// Memory keeps the queue's own messages off the disk: a restart loses them.
 	// It cannot be changed on an existing queue.
 	Memory bool
+	// Mailbox makes the queue receive what is sent to any longer name that begins
+	// with its own and is not a queue: "replies" gets "replies.42", with that address.
+	Mailbox bool
 
 	// TTL shortens the time to live of each message to at most this long after its arrival.
 	TTL time.Duration
@@ -96,8 +99,8 @@ func (c Config) Check(name string) error {
 	refuse(c.Unmatched != "" && c.Unmatched != Hold && c.Unmatched != Reject && c.Unmatched != Discard,
 		"unmatched %.40q is not valid: use hold, reject or discard", c.Unmatched)
 	refuse(c.Topic && c.Unmatched != "", "topic and unmatched exclude each other, since a topic processes what no MOVE matches: remove one")
-	refuse(name == DeadLetter && (c.Topic || c.Memory || c.SelfDestruct || c.Unmatched != "" && c.Unmatched != Hold),
-		"%s always exists and holds what nothing matches: remove topic, memory, self_destruct and unmatched", DeadLetter)
+	refuse(name == DeadLetter && (c.Topic || c.Memory || c.Mailbox || c.SelfDestruct || c.Unmatched != "" && c.Unmatched != Hold),
+		"%s always exists and holds what nothing matches: remove topic, memory, mailbox, self_destruct and unmatched", DeadLetter)
 	return errors.Join(errs...)
 }
 

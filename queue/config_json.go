@@ -29,6 +29,7 @@ func (c Config) MarshalJSON() ([]byte, error) {
 		Topic        bool      `json:"topic,omitempty"`
 		SelfDestruct bool      `json:"self_destruct,omitempty"`
 		Memory       bool      `json:"memory,omitempty"`
+		Mailbox      bool      `json:"mailbox,omitempty"`
 		TTL          string    `json:"ttl,omitempty"`
 		MaxAttempts  *int      `json:"max_attempts,omitempty"`
 		Backoff      string    `json:"backoff,omitempty"`
@@ -36,7 +37,7 @@ func (c Config) MarshalJSON() ([]byte, error) {
 		AckWait      string    `json:"ack_wait,omitempty"`
 		DedupeWindow string    `json:"dedupe_window,omitempty"`
 	}{
-		c.Limit, c.LimitBytes, c.History, c.Unmatched, c.Topic, c.SelfDestruct, c.Memory,
+		c.Limit, c.LimitBytes, c.History, c.Unmatched, c.Topic, c.SelfDestruct, c.Memory, c.Mailbox,
 		duration(c.TTL), attempts, duration(c.Backoff), duration(c.MaxBackoff), duration(c.AckWait), duration(c.DedupeWindow),
 	})
 }
@@ -48,7 +49,7 @@ func (c *Config) UnmarshalJSON(data []byte) error {
 }
 
 var settingKeys = []string{
-	"limit", "limit_bytes", "history", "unmatched", "topic", "self_destruct", "memory",
+	"limit", "limit_bytes", "history", "unmatched", "topic", "self_destruct", "memory", "mailbox",
 	"ttl", "max_attempts", "backoff", "max_backoff", "ack_wait", "dedupe_window",
 }
 
@@ -70,6 +71,8 @@ func (c *Config) Set(key, value string) error {
 		c.SelfDestruct, err = units.ParseBool(value)
 	case "memory":
 		c.Memory, err = units.ParseBool(value)
+	case "mailbox":
+		c.Mailbox, err = units.ParseBool(value)
 	case "ttl":
 		c.TTL, err = units.ParseDuration(value)
 	case "max_attempts":

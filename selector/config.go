@@ -1,5 +1,5 @@
 // Package selector defines the edges between queues: what triggers them, what
-// they do, how many of them are searched at once, and which gets its turn.
+// they do, and how those that match an address are found.
 package selector
 
 import (

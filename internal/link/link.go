@@ -99,4 +99,6 @@ type Producer interface {
 	Commit(ctx context.Context, h Handover) ([]queue.Receipt, error)
 	// Account returns the durable books, a channel that is closed when they next change, and why the producer has ended.
 	Account() (credit.Account, <-chan struct{}, error)
+	// OnChange sets a function to call whenever that channel is closed.
+	OnChange(func())
 }
