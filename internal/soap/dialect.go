@@ -5,7 +5,10 @@
 // exact: it follows the schemas, and the same Envelope always gives the same bytes.
 package soap
 
-import "strings"
+import (
+	"fmt"
+	"strings"
+)
 
 // Version is a version of SOAP.
 type Version string
@@ -135,4 +138,15 @@ func IsAnonymous(address string) bool {
 // IsNone reports whether an address asks for messages to be discarded.
 func IsNone(address string) bool {
 	return address == nsWSA2005+"/none" || address == nsWSA2004+"/role/none"
+}
+
+// CheckAction reports why text cannot be the action of an application's message.
+func CheckAction(text string) error {
+	if len(text) > MaxIdentifier {
+		return fmt.Errorf("the action has %d bytes: use at most %d", len(text), MaxIdentifier)
+	}
+	if strings.HasPrefix(text, nsRM10+"/") || strings.HasPrefix(text, nsRM11+"/") {
+		return fmt.Errorf("the action %q belongs to WS-RM itself: use the operation's action", clip(text))
+	}
+	return nil
 }

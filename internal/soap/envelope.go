@@ -2,8 +2,11 @@ package soap
 
 import (
 	"encoding/xml"
+	"fmt"
 	"math"
 	"time"
+
+	"github.com/google/uuid"
 )
 
 // MaxNumber is the highest message number that both versions of WS-RM allow.
@@ -118,4 +121,9 @@ func (e *Envelope) IsEmptyLast() bool {
 		return true
 	}
 	return e.Sequence.Last && len(e.Body) == 0 && e.Action == ""
+}
+
+// DerivedID returns a MessageID that is the same in every send of one numbered message.
+func DerivedID(sequence string, number uint64) string {
+	return uuid.NewSHA1(uuid.NameSpaceURL, fmt.Appendf(nil, "%s#%d", sequence, number)).URN()
 }
