@@ -32,6 +32,7 @@ const (
 	CauseDeadLetters    Cause = "dead-letters"    // exceptions lie in a queue that nothing reads
 	CausePeer           Cause = "peer"            // a WS-RM peer or a bridge reports trouble
 	CauseDiskFull       Cause = "disk-full"       // publishes are refused
+	CauseHidden         Cause = "hidden"          // the way leads to a queue that the caller has no right on
 	CauseFlowing        Cause = "flowing"         // nothing: the messages are on their way
 )
 

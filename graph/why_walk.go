@@ -61,10 +61,13 @@ func (w *walk) follow(hop Hop) {
 
 func (w *walk) visit(name string) {
 	q, known := w.stats.Queues[name]
-	if !known || w.visited[name] {
+	if w.visited[name] {
 		return
 	}
-	w.visited[name] = true
+	if w.visited[name] = true; !known {
+		w.report(Finding{Cause: CauseHidden, Queue: name, Text: "What happens in " + name + " is hidden, since you have no right on it."})
+		return
+	}
 	if q.Ready > 0 {
 		w.checkReady(name, q)
 	}
@@ -115,6 +118,10 @@ func (w *walk) waitForRoom(hop Hop) {
 		w.path = append(w.path, hop)
 		w.reportRing(w.path[start:])
 		w.path = w.path[:len(w.path)-1]
+		return
+	}
+	if _, known := w.stats.Queues[hop.To]; !known {
+		w.follow(hop)
 		return
 	}
 	w.path = append(w.path, hop)

@@ -14,8 +14,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nkeys"
 	"github.com/spf13/pflag"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+
+	"github.com/queuegraph/qengine/internal/textin"
 )
 
 const maxSecretBytes = 64 << 10
@@ -156,7 +156,7 @@ func readSecret(flag, path string) ([]byte, error) {
 	if len(raw) > maxSecretBytes {
 		return nil, fmt.Errorf("%s %s is larger than 64 KiB: is it the right file?", flag, path)
 	}
-	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), raw)
+	text, err := textin.Decode(raw)
 	if err != nil {
 		return nil, fmt.Errorf("%s %s: %w", flag, path, err)
 	}

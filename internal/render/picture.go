@@ -36,7 +36,7 @@ type Picture struct {
 
 // A Node is a queue, or something at the edge of the graph.
 type Node struct {
-	// ID is the kind, a colon and the name. It stays the same from one picture to the next.
+	// ID stays the same from one picture to the next. A queue's is "queue:" and its name.
 	ID    string   `json:"id"`
 	Kind  Kind     `json:"kind"`
 	Name  string   `json:"name"`
@@ -55,14 +55,6 @@ type Link struct {
 	When      selector.When      `json:"when,omitempty"`
 	Notes     []string           `json:"notes,omitempty"`
 	Marked    bool               `json:"marked,omitempty"`
-}
-
-// A Peer is a NATS or WS-RM edge as a graph file declares it.
-type Peer struct {
-	Kind    string // as in [graph.EdgeStatus]
-	Name    string // a subject, a stream, a path or a URL
-	Queue   string
-	Inbound bool
 }
 
 // Declared draws a definition.
@@ -122,11 +114,16 @@ func (p *Picture) addProducers(stats *graph.Stats) {
 	loads := map[way]*load{}
 	for _, name := range slices.Sorted(maps.Keys(stats.Producers)) {
 		producer := stats.Producers[name]
-		kind := ProducerNode
-		if producer.Status.Peer != "" {
-			kind, name = PeerNode, peerName(producer.Status.Kind, producer.Status.Peer)
+		var from *Node
+		switch status := producer.Status; {
+		case status.Peer != "":
+			from = p.node(PeerNode, peerName(status.Kind, status.Peer))
+		case status.Kind != "":
+			from = p.nodeWithID(sendersID(status.Kind, producer.Queue), PeerNode, peerName(status.Kind, ""))
+		default:
+			from = p.node(ProducerNode, name)
 		}
-		key := way{p.node(kind, name).ID, p.node(QueueNode, producer.Queue).ID}
+		key := way{from.ID, p.node(QueueNode, producer.Queue).ID}
 		l := loads[key]
 		if l == nil {
 			l = &load{link: &Link{From: key.from, To: key.to}}
@@ -138,18 +135,6 @@ func (p *Picture) addProducers(stats *graph.Stats) {
 	for _, l := range loads {
 		l.link.Marked = l.trouble != ""
 		l.link.Notes = notes(when(l.count > 1, phrase.Count(l.count, "producer")), phrase.Number(l.outstanding)+"/"+phrase.Number(l.window)+" unpaid", l.trouble)
-	}
-}
-
-// AddPeer draws a declared edge, unless the picture shows it already.
-func (p *Picture) AddPeer(peer Peer) {
-	inside, outside := p.node(QueueNode, peer.Queue), p.node(PeerNode, peerName(peer.Kind, peer.Name))
-	link := &Link{From: inside.ID, To: outside.ID}
-	if peer.Inbound {
-		link.From, link.To = link.To, link.From
-	}
-	if !slices.ContainsFunc(p.Links, func(l *Link) bool { return l.From == link.From && l.To == link.To }) {
-		p.Links = append(p.Links, link)
 	}
 }
 
@@ -175,7 +160,10 @@ func newPicture() *Picture {
 }
 
 func (p *Picture) node(kind Kind, name string) *Node {
-	id := string(kind) + ":" + name
+	return p.nodeWithID(string(kind)+":"+name, kind, name)
+}
+
+func (p *Picture) nodeWithID(id string, kind Kind, name string) *Node {
 	if p.byID[id] == nil {
 		p.byID[id] = &Node{ID: id, Kind: kind, Name: name}
 		p.Nodes = append(p.Nodes, p.byID[id])

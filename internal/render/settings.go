@@ -63,7 +63,7 @@ func settingsLine(settings []Setting) string {
 }
 
 // Difference lists changes, one a line, with the settings that differ between the two definitions.
-func Difference(changes graph.Changes, before, after graph.Definition) string {
+func Difference(changes graph.Changes, annex AnnexChanges, before, after graph.Definition) string {
 	queues := func(d graph.Definition, name string) []Setting { return Settings(d.Queues[name]) }
 	selectors := func(d graph.Definition, name string) []Setting {
 		for _, s := range d.Selectors {
@@ -87,6 +87,9 @@ func Difference(changes graph.Changes, before, after graph.Definition) string {
 	}
 	list("queue", changes.Queues, queues)
 	list("selector", changes.Selectors, selectors)
+	untold := func(graph.Definition, string) []Setting { return nil }
+	list("edge", annex.Edges, untold)
+	list("user", annex.Users, untold)
 	return table.String()
 }
 

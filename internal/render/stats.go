@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/queuegraph/qengine/credit"
 	"github.com/queuegraph/qengine/graph"
 	"github.com/queuegraph/qengine/internal/phrase"
 	"github.com/queuegraph/qengine/queue"
@@ -15,14 +16,22 @@ import (
 
 // Stats returns the tables of queues, selectors and producers, and the engine's books.
 func Stats(stats *graph.Stats) string {
-	t := stats.Totals
-	books := fmt.Sprintf("accepted %s + copied %s = held %s + processed %s + discarded %s\n",
-		phrase.Number(t.Accepted), phrase.Number(t.Copied), phrase.Number(t.Held), phrase.Number(t.Processed), phrase.Number(t.Discarded))
+	books := Totals(stats.Totals) + "\n"
 	for _, name := range slices.Sorted(maps.Keys(stats.Draining)) {
 		books += fmt.Sprintf("The deleted queue %s still holds %s.\n", Line(name), phrase.Count(stats.Draining[name], "message"))
 	}
 	return join("\n", Queues(stats), when(len(stats.Selectors) > 0, Selectors(stats)), when(len(stats.Producers) > 0, producers(stats)),
 		books, when(stats.DiskFull, "The disk is nearly full: publishes are refused until there is space.\n"))
+}
+
+// Totals returns the engine's books as an equation, which holds unless they are wrong.
+func Totals(t credit.Totals) string {
+	sign := "="
+	if t.Accepted+t.Copied != t.Held+t.Processed+t.Discarded {
+		sign = "is not"
+	}
+	return fmt.Sprintf("accepted %s + copied %s %s held %s + processed %s + discarded %s",
+		phrase.Number(t.Accepted), phrase.Number(t.Copied), sign, phrase.Number(t.Held), phrase.Number(t.Processed), phrase.Number(t.Discarded))
 }
 
 // Queues returns a table with a row for each queue.
