@@ -1,0 +1,199 @@
+package natsapi
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/queuegraph/qengine/credit"
+	"github.com/queuegraph/qengine/edge"
+	"github.com/queuegraph/qengine/internal/access"
+	"github.com/queuegraph/qengine/internal/link"
+	"github.com/queuegraph/qengine/internal/wire"
+)
+
+// missedInterval is how often a COPY consumer that gets nothing hears what it has missed.
+const missedInterval = 250 * time.Millisecond
+
+// A sessionConsumer pushes deliveries to the client as soon as they are lent,
+// and passes its verdicts on. It bypasses the edge.Consumer's fetching, so that
+// only the client renews the consumer's lease and those of pushed deliveries.
+type sessionConsumer struct {
+	*wire.Consumer
+	session *session
+	number  uint64
+	carrier link.Consumer
+	inbox   *link.Inbox[edge.Delivery]
+	// copies counts those pushed and not yet taken by the client's user.
+	copies atomic.Int64
+}
+
+func (c *call) consume() error {
+	ses, name := c.session, c.Text()
+	// Once begun, attaching runs to its end: a client that has given up closes the consumer.
+	ctx := context.WithoutCancel(c.ctx)
+	var attached *wire.Consumer
+	var err error
+	if c.Kind == wire.KindResume {
+		attached, err = ses.service.consumer(ctx, c.user, name)
+	} else if body := c.Bytes(); c.Err() != nil {
+		err = c.Err()
+	} else {
+		attached, err = ses.service.attach(ctx, c.user, name, body)
+	}
+	if err != nil {
+		return err
+	}
+	consumer := &sessionConsumer{Consumer: attached, session: ses, number: c.Edge}
+	consumer.carrier, consumer.inbox = attached.Parts()
+	if c.Kind == wire.KindResume {
+		consumer.recall(c.Uint())
+	}
+	ses.mu.Lock()
+	ses.consumers[c.Edge] = consumer
+	ses.mu.Unlock()
+	info, err := json.Marshal(consumer.inbox.Info())
+	c.answer(err, func(w *wire.Writer) { w.Bytes(info) })
+	go consumer.push()
+	return nil
+}
+
+// recall deals with a consumer that an earlier session of this same engine
+// served: what was pushed from the given tag on is lost. It goes back to the
+// queue, with all that was lent after it, to come again in order.
+func (sc *sessionConsumer) recall(from uint64) {
+	last := sc.Pushed.Swap(0)
+	if last == 0 || last < from || sc.inbox.Info().Copy {
+		return
+	}
+	var later []edge.Delivery
+	for taken, _ := sc.inbox.TryTake(credit.Max); len(taken) > 0; taken, _ = sc.inbox.TryTake(credit.Max) {
+		later = append(later, taken...)
+	}
+	// Posting fails only once the consumer has ended, which push reports.
+	for tag := max(from, last-min(last-1, credit.Max)); tag <= last; tag++ {
+		_ = sc.carrier.Post(link.Verdict{Tag: tag, Op: link.Return})
+	}
+	for i := range later {
+		_ = sc.carrier.Post(link.Verdict{Tag: later[i].Tag, Op: link.Return})
+	}
+}
+
+func (sc *sessionConsumer) push() {
+	ses := sc.session
+	attached, stop := context.WithCancel(ses.ctx)
+	defer stop()
+	go func() {
+		select {
+		case <-sc.Done():
+			stop()
+		case <-attached.Done():
+		}
+	}()
+	frame := wire.Writer{Head: wire.Head{Kind: wire.KindDeliveries, Edge: sc.number}}
+	// Take about one frame at a time, since what stays in the inbox has its lease kept.
+	for most, missed := 16, int64(0); ses.stream.AwaitRoom(attached) == nil; {
+		ds, err := sc.take(attached, most)
+		if len(ds) > 0 {
+			sc.Pushed.Store(ds[len(ds)-1].Tag)
+			sc.copies.Add(int64(len(ds)))
+		}
+		if err != nil {
+			break
+		}
+		if err := sc.checkRight(); err != nil {
+			ses.reportEnd(sc.number, err)
+			_ = sc.Close() // the client has heard the reason that matters
+			return
+		}
+		for len(ds) > 0 || missed != sc.Missed() {
+			missed = sc.Missed()
+			frame.Reset()
+			frame.Int(int64(sc.inbox.Info().AckWait))
+			frame.Int(missed)
+			count := frame.Deliveries(ds)
+			ses.stream.Send(&frame)
+			if ds = ds[count:]; count > 0 {
+				most = min(max(wire.BatchBytes*count/frame.Len(), 1), wire.BatchMessages)
+			}
+			if len(ds) == 0 {
+				break
+			}
+		}
+	}
+	if err := sc.Err(); err != nil {
+		ses.reportEnd(sc.number, err)
+	}
+}
+
+// take waits for deliveries. For a COPY consumer it returns none now and then.
+func (sc *sessionConsumer) take(ctx context.Context, most int) ([]edge.Delivery, error) {
+	if ds, err := sc.inbox.TryTake(most); len(ds) > 0 || err != nil {
+		return ds, err
+	}
+	if !sc.inbox.Info().Copy {
+		return sc.inbox.Take(ctx, most)
+	}
+	ctx, cancel := context.WithTimeout(ctx, missedInterval)
+	defer cancel()
+	ds, err := sc.inbox.Take(ctx, most)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, nil
+	}
+	return ds, err
+}
+
+func (sc *sessionConsumer) checkRight() error {
+	u, err := sc.session.user()
+	if err != nil {
+		return err
+	}
+	return u.Check(access.Consume, sc.Queue())
+}
+
+func (sc *sessionConsumer) serve(c *call) error {
+	if c.Kind != wire.KindCloseEdge {
+		if err := c.user.Check(access.Consume, sc.Queue()); err != nil {
+			return err
+		}
+	}
+	switch c.Kind {
+	case wire.KindPost:
+		return sc.post(c)
+	case wire.KindSettle:
+		return sc.settle(c)
+	}
+	return c.serveAttachment(sc)
+}
+
+func (sc *sessionConsumer) post(c *call) error {
+	taken := min(c.Uint(), uint64(sc.copies.Load()))
+	sc.copies.Add(-int64(taken))
+	sc.carrier.Took(int(taken))
+	if !sc.inbox.Info().Copy {
+		c.Verdicts(func(v link.Verdict) { _ = sc.carrier.Post(v) }) // push reports the end of the consumer
+	}
+	c.answer(c.Err(), nil)
+	return nil
+}
+
+func (sc *sessionConsumer) settle(c *call) error {
+	settlement := c.Settlement()
+	if err := c.Err(); err != nil {
+		return err
+	}
+	results := make([]edge.Outgoing, len(settlement.Publish))
+	for i, o := range settlement.Publish {
+		results[i] = edge.Outgoing(o)
+	}
+	if err := sc.session.service.Guard.CheckForward(c.ctx, c.user, results); err != nil {
+		return err
+	}
+	go func() {
+		receipts, err := sc.carrier.Settle(sc.session.ctx, settlement)
+		c.answerReceipts(err, receipts, true)
+	}()
+	return nil
+}
