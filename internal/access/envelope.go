@@ -3,8 +3,8 @@ package access
 import (
 	"context"
 	"slices"
+	"strings"
 
-	"github.com/queuegraph/qengine/deadletter"
 	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/queue"
 	"github.com/queuegraph/qengine/selector"
@@ -19,9 +19,8 @@ func (g *Guard) CheckPublish(ctx context.Context, u *User, name string, messages
 	if err := u.Check(Publish, name); err != nil {
 		return err
 	}
-	check := envelopeCheck{guard: g, user: u}
 	for i := range messages {
-		if err := check.message(ctx, name, &messages[i]); err != nil {
+		if err := g.checkEnvelope(ctx, u, name, &messages[i]); err != nil {
 			return err
 		}
 	}
@@ -30,58 +29,27 @@ func (g *Guard) CheckPublish(ctx context.Context, u *User, name string, messages
 
 // CheckForward is CheckPublish for the results of a Forward.
 func (g *Guard) CheckForward(ctx context.Context, u *User, results []edge.Outgoing) error {
-	if u.IsAdmin() {
-		return nil
-	}
-	check := envelopeCheck{guard: g, user: u}
-	for i := range results {
-		if err := u.Check(Publish, results[i].Queue); err != nil {
-			return err
-		}
-		if err := check.message(ctx, results[i].Queue, &results[i].Message); err != nil {
+	for _, result := range results {
+		if err := g.CheckPublish(ctx, u, result.Queue, result.Message); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// An envelopeCheck reads the graph at most once, and only if an address calls for it.
-type envelopeCheck struct {
-	guard  *Guard
-	user   *User
-	routes *routes
-}
-
-// steeringHeaders are those from which a redrive takes a message's queue and envelope.
-var steeringHeaders = [...]string{deadletter.HeaderQueue, deadletter.HeaderOriginalAddress, deadletter.HeaderOriginalReturnAddress}
-
-func (c *envelopeCheck) message(ctx context.Context, name string, m *queue.Message) error {
-	u := c.user
+func (g *Guard) checkEnvelope(ctx context.Context, u *User, name string, m *queue.Message) error {
 	if m.ReturnAddress != "" && !u.Can(Publish, m.ReturnAddress) {
 		return queue.ErrForbidden.Withf("user %s has no publish right on the return address %.255q, where a bounce or a reply would go: add it to the user's publish list", u.Name, m.ReturnAddress)
-	}
-	if len(m.Headers) > 0 {
-		for _, header := range steeringHeaders {
-			for _, value := range m.Headers.Values(header) {
-				if !u.Can(Publish, value) {
-					return queue.ErrForbidden.Withf("user %s has no publish right on %.255q, where a redrive would follow the header %s: remove the header", u.Name, value, header)
-				}
-			}
-		}
 	}
 	if m.Address == "" || u.Can(Publish, m.Address) {
 		return nil
 	}
-	if c.routes == nil {
-		var err error
-		if c.routes, err = c.guard.routes(ctx); err != nil {
-			return err
-		}
+	r, err := g.routes(ctx)
+	if err != nil {
+		return err
 	}
-	// A redrive would move it to the queue in its header, and on from there.
-	steered := c.routes.byAddress[name] || c.routes.byAddress[m.Headers.Get(deadletter.HeaderQueue)]
-	if steered && (c.routes.exists(m.Address) || c.guard.claimed(m.Address)) {
-		return queue.ErrForbidden.Withf("user %s has no publish right on %.255q, to which an %q selector would take a message with that address: use another address, or add the right",
+	if r.followsAddress(name) && (r.addressee(m.Address) != "" || g.claimed(m.Address)) {
+		return queue.ErrForbidden.Withf("user %s has no publish right on %.255q, where an %q selector or a mailbox would take a message with that address: use another address, or add the right",
 			u.Name, m.Address, selector.ByAddress)
 	}
 	return nil
@@ -95,24 +63,48 @@ func (g *Guard) claimed(name string) bool {
 	})
 }
 
-// routes is what the graph says about where an address can lead.
+// routes is what one version of the graph says about where an address can lead.
 type routes struct {
-	queues map[string]queue.Config
+	version uint64
+	queues  map[string]queue.Config
 	// byAddress holds the queues from which a message can reach an "@address" selector with its own address.
 	byAddress map[string]bool
 }
 
-func (r *routes) exists(name string) bool {
-	_, ok := r.queues[name]
-	return ok
+// addressee returns the queue of that name, or else the mailbox that receives for it, or "".
+func (r *routes) addressee(name string) string {
+	if _, ok := r.queues[name]; ok {
+		return name
+	}
+	for end := strings.LastIndexByte(name, '.'); end > 0; end = strings.LastIndexByte(name[:end], '.') {
+		if r.queues[name[:end]].Mailbox {
+			return name[:end]
+		}
+	}
+	return ""
+}
+
+// followsAddress reports whether its address can decide who gets a message that is published to name.
+func (r *routes) followsAddress(name string) bool {
+	switch r.addressee(name) {
+	case name:
+		return r.byAddress[name]
+	case "":
+		return r.byAddress[queue.DeadLetter]
+	}
+	return true // a mailbox tells its recipients apart by the address
 }
 
 func (g *Guard) routes(ctx context.Context) (*routes, error) {
+	version := g.engine.GraphVersion()
+	if r := g.latest.Load(); r != nil && r.version == version {
+		return r, nil
+	}
 	d, err := g.engine.Graph(ctx)
 	if err != nil {
 		return nil, err
 	}
-	r := &routes{queues: d.Queues, byAddress: map[string]bool{}}
+	r := &routes{version: version, queues: d.Queues, byAddress: map[string]bool{}}
 	feeders := map[string][]string{}
 	for _, s := range d.Selectors {
 		// In dead-letter, "@address" follows only return addresses, which are always checked.
@@ -129,5 +121,6 @@ func (g *Guard) routes(ctx context.Context) (*routes, error) {
 			pending = append(pending, feeders[name]...)
 		}
 	}
+	g.latest.Store(r)
 	return r, nil
 }

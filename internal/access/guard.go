@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"github.com/queuegraph/qengine/deadletter"
 	"github.com/queuegraph/qengine/edge"
@@ -18,6 +19,8 @@ import (
 // Engine is what a Guard needs of an engine.
 type Engine interface {
 	Graph(ctx context.Context) (graph.Definition, error)
+	// GraphVersion changes whenever Graph does.
+	GraphVersion() uint64
 	Stats(ctx context.Context) (graph.Stats, error)
 	Selector(ctx context.Context, name string) (selector.Config, error)
 	Redrive(ctx context.Context, name string, o deadletter.RedriveOptions) (deadletter.RedriveResult, error)
@@ -32,6 +35,7 @@ type Engine interface {
 type Guard struct {
 	engine Engine
 	policy *Policy
+	latest atomic.Pointer[routes]
 }
 
 // NewGuard returns the guard of an engine.
