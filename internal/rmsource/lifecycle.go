@@ -7,8 +7,12 @@ import (
 	"github.com/queuegraph/qengine/internal/soap"
 )
 
-// farewellTries bounds Close and Terminate when nothing depends on their answer.
-const farewellTries = 5
+const (
+	// farewellTries bounds Close and Terminate when nothing depends on their answer.
+	farewellTries = 5
+	// ackInterval is how long peers usually batch the acknowledgements that they post.
+	ackInterval = 200 * time.Millisecond
+)
 
 // control is the Create, Close or Terminate that is under way. Its repeats keep their identifiers.
 type control struct {
@@ -23,6 +27,14 @@ type control struct {
 
 func (s *Source) enter(phase Phase) {
 	if phase == Closing {
+		// A number that was never sent is taken back, or the LastMessage's acknowledgement would pay for it.
+		for _, e := range s.entries {
+			if e.number > s.highest {
+				s.forget(e)
+				e.number = 0
+			}
+		}
+		s.Numbered = s.highest
 		if s.Last = s.highest; s.RM == soap.RM10 {
 			s.Last++
 			s.highest = s.Last
@@ -47,14 +59,28 @@ func (s *Source) shouldClose(now time.Time) bool {
 	case s.finishing:
 		return true
 	case s.poller.mute && s.poller.empty > 0 && len(s.entries) > 0:
-		// Only closing makes this peer acknowledge. What failed on the way is worth sending first.
-		return !slices.ContainsFunc(s.entries, func(e *entry) bool { return e.failed && e.sends < farewellTries })
+		return s.hasHadItsChance(now) // only closing makes this peer acknowledge
 	case slices.ContainsFunc(s.entries, unsettled):
 		return false
 	case s.Gap > 0:
 		return s.poller.gapPolls > 0
 	}
 	return !s.Retire.IsZero() && (s.highest > 0 || len(s.entries) == 0) && s.wake(now, s.Retire)
+}
+
+// hasHadItsChance reports whether all that the sequence can carry has reached the peer in order, or keeps failing.
+func (s *Source) hasHadItsChance(now time.Time) bool {
+	for _, e := range s.entries {
+		switch {
+		case s.Gap > 0 && e.number > s.Gap:
+			return true
+		case e.sends == 0:
+			return s.credit() == 0 || !s.takesNew(now)
+		case !e.inTurn && e.number > s.Paid:
+			return e.failed && e.sends >= 2*farewellTries
+		}
+	}
+	return true
 }
 
 func (s *Source) sendControl(now time.Time) {
@@ -118,6 +144,9 @@ func (s *Source) created(now time.Time, env *soap.Envelope) {
 		return
 	}
 	roundTrip := now.Sub(s.control.sentAt)
+	if s.AcksTo != "" {
+		roundTrip += ackInterval
+	}
 	s.sequence = sequence{ID: env.Control.ID, RoundTrip: roundTrip}
 	// CXF declines an offer with an Accept that is addressed to "none".
 	if accept := env.Control.AcksTo; s.Replies != "" && accept != nil && !soap.IsNone(accept.Address) {

@@ -11,7 +11,7 @@ import (
 	"github.com/queuegraph/qengine/internal/soap"
 )
 
-var errSilent = errors.New("the peer did not answer in time")
+var errSilent = errors.New("it did not answer in time")
 
 // Result is how an exchange ended. With neither field set it is an empty 202.
 type Result struct {
@@ -45,14 +45,15 @@ func (s *Source) Complete(now time.Time, id Exchange, r Result) {
 	}
 	switch {
 	case r.Err != nil && (x.purpose != forMessage || e != nil):
-		s.trouble = "the peer cannot be reached: " + soap.Clip(r.Err.Error(), 300)
+		s.trouble = "calling the peer fails: " + soap.Clip(r.Err.Error(), 300)
 	case r.fault() != nil && r.Envelope.Sequence == nil:
 		s.trouble = "the peer answers with the fault " + r.fault().Error()
-	case r.Err == nil && x.purpose != forPoll, r.Err == nil && len(s.entries) == 0:
+	case r.Err == nil && x.purpose != forPoll, r.Err == nil && !slices.ContainsFunc(s.entries, func(e *entry) bool { return e.failed }):
 		s.trouble = ""
 	}
 	if e != nil {
 		e.due, e.failed = now.Add(s.timer.timeout(e.sends-1)), r.Err != nil || r.fault() != nil
+		e.inTurn = e.inTurn || x.inTurn && !e.failed
 	}
 	phase, sequence := s.Phase, s.ID
 	var ack *soap.Ack
@@ -107,6 +108,9 @@ func (s *Source) messageDone(now time.Time, x *exchange, ack *soap.Ack, r Result
 		if x.early && e.number == s.Paid+1 && s.window > 0 {
 			e.due = time.Time{} // what it overtook has arrived since
 		}
+	default:
+		// A request that the peer has dropped gets the same 202 as one that it works on.
+		e.refused = s.Offer != "" && s.AcksTo == ""
 	}
 }
 
@@ -196,10 +200,13 @@ func (s *Source) acknowledge(now time.Time, ack *soap.Ack) {
 		case e.sends == 0:
 		case s.acked.Has(e.number):
 			if !before.Has(e.number) {
+				if s.AcksTo != "" && e.sends == 1 {
+					s.timer.sample(now.Sub(e.sentAt))
+				}
 				s.lanes.acknowledged(s.Window)
 				e.overdue = e.overdue && s.awaitsReply(e)
 			}
-		case e.refused && (s.Paid > paid || s.window > window) && e.number <= s.Paid+uint64(s.window):
+		case e.number <= s.Paid+uint64(s.window) && (window == 0 || e.refused && (s.Paid > paid || s.window > window)):
 			e.due, e.refused = time.Time{}, false // there is room for it now
 		case slices.Contains(ack.Nacks, e.number) && e.open == 0 && e.sends == 1:
 			e.due = now

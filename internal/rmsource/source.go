@@ -65,6 +65,7 @@ type entry struct {
 	sentAt  time.Time
 	refused bool // its latest exchange ended well, without acknowledging it
 	failed  bool // its latest exchange ended badly
+	inTurn  bool // the peer took it after taking all before it, so had no reason to discard it
 	overdue bool // a timeout has passed without its acknowledgement
 }
 

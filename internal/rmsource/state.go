@@ -47,7 +47,8 @@ type stored struct {
 }
 
 func (c *Config) peer() string {
-	return fmt.Sprint(c.URL, " ", c.Dialect, " ", c.AcksTo, " ", c.Replies != "")
+	address, _, _ := strings.Cut(c.URL, "?") // the query may hold a key, which must not be stored
+	return fmt.Sprint(address, " ", c.Dialect, " ", c.AcksTo, " ", c.Replies != "")
 }
 
 // Restore builds a source from its consumer's state, which is empty the first time.

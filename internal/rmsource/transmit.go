@@ -35,6 +35,7 @@ type exchange struct {
 	entry   *entry
 	number  uint64
 	early   bool   // a lower number was unacknowledged when it was sent
+	inTurn  bool   // the peer had taken the number before it
 	gap     uint64 // the source's Gap when it was sent
 	size    int
 	started time.Time
@@ -181,7 +182,7 @@ func (s *Source) transmit(now time.Time) {
 			return
 		}
 		if e.sends > 0 && !s.needsResend(now, e) {
-			if e.failed && s.poller.mute {
+			if s.poller.mute && !e.inTurn && e.number > s.Paid {
 				return // it would discard the rest, and not say so
 			}
 			continue
@@ -192,6 +193,9 @@ func (s *Source) transmit(now time.Time) {
 		free--
 		s.sendMessage(now, e)
 		s.wake(now, now.Add(max(leastLinger, 2*s.timer.mean)))
+		if s.poller.mute && e.number > s.Paid {
+			return
+		}
 	}
 }
 
@@ -204,6 +208,8 @@ func (s *Source) needsResend(now time.Time, e *entry) bool {
 	case e.open > 0:
 		e.overdue = e.overdue || s.wake(now, e.sentAt.Add(s.timer.timeout(0)))
 		return false
+	case s.poller.mute && !arrived && !e.failed:
+		return !e.inTurn
 	case !s.wake(now, e.due):
 		return false
 	}
@@ -229,7 +235,8 @@ func (s *Source) sendMessage(now time.Time, e *entry) {
 	e.sends++
 	e.open++
 	e.refused, e.failed, s.highest = false, false, max(s.highest, e.number)
-	s.send(now, &exchange{purpose: forMessage, entry: e, number: e.number, early: e.number > s.Paid+1}, env)
+	early, before := e.number > s.Paid+1, s.find(e.number-1)
+	s.send(now, &exchange{purpose: forMessage, entry: e, number: e.number, early: early, inTurn: !early || before == nil || before.inTurn}, env)
 	s.wake(now, e.sentAt.Add(s.timer.timeout(0)))
 }
 
