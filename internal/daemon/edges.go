@@ -38,6 +38,7 @@ type mounter interface {
 // edgeSets makes the set of each section.
 func edgeSets(env edgeEnv) []edgeSet {
 	return []edgeSet{
+		newWSRMEdges(env),
 		// sets
 	}
 }
