@@ -133,6 +133,11 @@ func (d *driver) commit() {
 	}
 	d.afterFlush = nil
 	d.releaser.add(c)
+	select {
+	case effects := <-d.releaser.released:
+		d.core.Recycle(effects)
+	default:
+	}
 }
 
 // sleep returns when there are commands, a commit has ended or a timer is due.

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	cryptorand "crypto/rand"
+	"encoding/binary"
 	"math/rand/v2"
 
 	"github.com/google/uuid"
@@ -22,6 +23,8 @@ const (
 type encoder struct {
 	random *rand.ChaCha8
 	slab   []byte
+	id     [16]byte
+	run    int // ids that may still follow from id
 }
 
 func newEncoder() encoder {
@@ -30,9 +33,22 @@ func newEncoder() encoder {
 	return encoder{random: rand.NewChaCha8(seed)}
 }
 
+// restart makes the next id read the clock. Each batch begins with it.
+func (enc *encoder) restart() { enc.run = 0 }
+
+// newID returns a UUIDv7. Within a run, each is the one before plus a random
+// step, as RFC 9562 allows, which spares the clock and keeps them in order.
 func (enc *encoder) newID() [16]byte {
-	id, _ := uuid.NewV7FromReader(enc.random) // the reader never fails
-	return id
+	const variantShift = 62
+	low := binary.BigEndian.Uint64(enc.id[8:])
+	if next := low + 1 + enc.random.Uint64()>>16; enc.run > 0 && next>>variantShift == low>>variantShift {
+		binary.BigEndian.PutUint64(enc.id[8:], next)
+		enc.run--
+		return enc.id
+	}
+	enc.id, _ = uuid.NewV7FromReader(enc.random) // the reader never fails
+	enc.run = joinedMessages
+	return enc.id
 }
 
 // encode copies m, which has passed its check. id, if not nil, is used where m has none.
@@ -78,6 +94,7 @@ func (e *Engine) encodeAll(count int, each func(i int) (queueName string, m *que
 	entries := make([]core.Entry, count)
 	e.intake.mu.Lock()
 	defer e.intake.mu.Unlock()
+	e.intake.encoder.restart()
 	for i := range entries {
 		name, m := each(i)
 		entries[i] = e.intake.encoder.encode(m, name, nil)

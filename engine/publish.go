@@ -70,6 +70,7 @@ func (e *Engine) newBatch(to lineName, options link.PublishOptions, capacity int
 		b.Producer = &to.producer.session
 	}
 	e.intake.push(b)
+	e.intake.encoder.restart()
 	return b
 }
 

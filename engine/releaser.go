@@ -25,6 +25,7 @@ type releaser struct {
 	commits  chan commit
 	inFlight chan struct{}
 	onRoom   func()
+	released chan core.Effects // whose memory the core may use again
 	done     chan struct{}
 
 	logger     *slog.Logger
@@ -37,7 +38,8 @@ type releaser struct {
 
 func startReleaser(logger *slog.Logger, onRoom func()) *releaser {
 	r := &releaser{
-		commits: make(chan commit, commitsInFlight), inFlight: make(chan struct{}, commitsInFlight), onRoom: onRoom, done: make(chan struct{}),
+		commits: make(chan commit, commitsInFlight), inFlight: make(chan struct{}, commitsInFlight), onRoom: onRoom,
+		released: make(chan core.Effects, 2), done: make(chan struct{}),
 		logger: logger, logLimit: rate.NewLimiter(1, 10),
 	}
 	for _, bound := range []float64{0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10} {
@@ -88,6 +90,12 @@ func (r *releaser) release(c commit) {
 			call.abort(err)
 		}
 		call.answer()
+	}
+	if len(effects.Outboxes) > 0 {
+		select {
+		case r.released <- c.effects:
+		default:
+		}
 	}
 }
 

@@ -116,7 +116,30 @@ func (c *Core) emit(s *selectorState, m *subject, tag uint64) {
 		d.TTL = time.Duration(max(expires-c.now, 1))
 	}
 	box := c.outbox(s)
+	if box.Deliveries == nil {
+		box.Deliveries = c.spareDeliveries()
+	}
 	box.Deliveries = append(box.Deliveries, d)
+}
+
+// mostSpares bounds the lists of deliveries that are kept for reuse.
+const mostSpares = 16
+
+// Recycle takes back the memory of effects that have been released.
+func (c *Core) Recycle(released Effects) {
+	for _, box := range released.Outboxes {
+		if len(c.dirty.spares) < mostSpares && cap(box.Deliveries) > 1 {
+			clear(box.Deliveries)
+			c.dirty.spares = append(c.dirty.spares, box.Deliveries[:0])
+		}
+	}
+}
+
+func (c *Core) spareDeliveries() (spare []Delivery) {
+	if last := len(c.dirty.spares) - 1; last >= 0 {
+		spare, c.dirty.spares = c.dirty.spares[last], c.dirty.spares[:last]
+	}
+	return spare
 }
 
 func (c *Core) accountChanged(s *selectorState) {

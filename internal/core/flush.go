@@ -13,6 +13,7 @@ type dirtyState struct {
 	mustBook          bool
 
 	buffer []byte
+	spares [][]Delivery
 }
 
 // A restart moves a memory queue's positions and tags on by restartGap, so that

@@ -92,6 +92,13 @@ func (p *page) blockKey(index int) []byte {
 	return makeKey(keyBlock, p.queue.id, uint64(pageStart(p.number))+uint64(index))
 }
 
+func (p *page) blockCount() (n int) {
+	for _, set := range p.blocks {
+		n += bits.OnesCount64(set)
+	}
+	return n
+}
+
 func (p *page) eachBlock(f func(index int)) {
 	for word, set := range p.blocks {
 		for ; set != 0; set &= set - 1 {
@@ -152,6 +159,9 @@ func (c *Core) readBlocks(p *page) {
 		return
 	}
 	p.queue.space.scan(p.blockKey(0), p.blockKey(pageSlots), func(_, block []byte) bool {
+		if p.data == nil { // the blocks of a page are mostly alike
+			p.data = make([]byte, 0, min(len(block)*p.blockCount(), 64<<10))
+		}
 		p.data = append(p.data, block...)
 		return true
 	})

@@ -124,6 +124,9 @@ func (c *Core) publishEntry(p *Publish, q *queueState, e *Entry, l *line) (done 
 	} else if owed != nil {
 		mark = position(p.next + 1)
 	}
+	if p.Producer == nil {
+		addressThrough(q, p.Queue, e)
+	}
 	if c.isDuplicate(q, e.Record) {
 		c.acceptDuplicate(q, e, owed)
 		return true
@@ -146,6 +149,15 @@ func (c *Core) publishEntry(p *Publish, q *queueState, e *Entry, l *line) (done 
 		c.noteEntry(q, e)
 	}
 	return true
+}
+
+// addressThrough gives a message that was sent to a name within a mailbox that name as its address.
+func addressThrough(q *queueState, name string, e *Entry) {
+	if len(name) != len(q.Name) && e.Record.Address() != name {
+		envelope := e.Record.Envelope()
+		envelope.Address = name
+		e.Record = e.Record.WithEnvelope(envelope)
+	}
 }
 
 type planning struct {

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"time"
+
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/sstable"
@@ -20,5 +22,20 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	options.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.SnappyCompression }
+	// Blocks and bodies are written once and soon deleted. Kept beside the tables, no compaction copies them.
+	options.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
+		return pebble.ValueSeparationPolicy{
+			Enabled: true, MinimumSize: 2 << 10, MaxBlobReferenceDepth: 100, RewriteMinimumAge: time.Minute, TargetGarbageRatio: 0.4,
+		}
+	}
 	return options
+}
+
+// nextBatchBytes returns the room to give a batch after one of the given size, which it is likely to resemble.
+func nextBatchBytes(last int) int {
+	const reused = 1 << 20 // Pebble keeps a smaller buffer by itself
+	if last < reused {
+		return 0
+	}
+	return min(last+last/4, 8<<20)
 }
