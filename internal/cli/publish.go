@@ -91,9 +91,12 @@ func (p *LinePump) Run(ctx context.Context, to Publisher, lines *textin.Lines) (
 	tally := Tally{Through: p.Skip}
 	var failure error
 	for f := range flights {
-		if err := tally.add(f.await(waiting)); err != nil && failure == nil {
-			failure = fmt.Errorf("line %d: %w", tally.Through+1, err)
-			stop()
+		receipts := f.await(waiting)
+		for i := range receipts {
+			if tally.add(&receipts[i]); receipts[i].Err != nil && failure == nil {
+				failure = fmt.Errorf("line %d: %w", p.Skip+tally.Confirmed+tally.Refused+tally.Unknown, receipts[i].Err)
+				stop()
+			}
 		}
 		p.confirmed.Store(tally.Confirmed)
 	}
@@ -192,35 +195,28 @@ func (f flight) await(ctx context.Context) []queue.Receipt {
 	return receipts
 }
 
-// add counts the receipts of the next lines, and returns the first error among them.
-func (t *Tally) add(receipts []queue.Receipt) (first error) {
-	for i := range receipts {
-		r := &receipts[i]
-		if first == nil {
-			first = r.Err
+// add counts the receipt of the next line.
+func (t *Tally) add(r *queue.Receipt) {
+	switch r.Outcome {
+	case queue.Stored:
+		t.Stored++
+	case queue.Duplicate:
+		t.Duplicate++
+	case queue.Diverted:
+		t.Diverted++
+	case queue.Discarded:
+		t.Discarded++
+	default:
+		if InDoubt(r.Err) {
+			t.Unknown++
+		} else {
+			t.Refused++
 		}
-		switch r.Outcome {
-		case queue.Stored:
-			t.Stored++
-		case queue.Duplicate:
-			t.Duplicate++
-		case queue.Diverted:
-			t.Diverted++
-		case queue.Discarded:
-			t.Discarded++
-		default:
-			if InDoubt(r.Err) {
-				t.Unknown++
-			} else {
-				t.Refused++
-			}
-			continue
-		}
-		if t.Confirmed++; first == nil && t.Refused+t.Unknown == 0 {
-			t.Through++
-		}
+		return
 	}
-	return first
+	if t.Confirmed++; t.Refused+t.Unknown == 0 {
+		t.Through++
+	}
 }
 
 // InDoubt reports whether a publish that failed with err may have been stored all the same.

@@ -51,7 +51,7 @@ func Advise(err error) error {
 	case errors.Is(err, queue.ErrUnauthorized), says(nats.AUTHORIZATION_ERR):
 		advice = "Set QENGINE_TOKEN, or give --token-file, --creds or --nkey"
 	case errors.Is(err, queue.ErrUnavailable):
-		advice = "Start an engine with `qengine serve`, or name yours with --server (QENGINE_URL) and --engine (QENGINE_NAME)"
+		advice = "The URL comes from --server or QENGINE_URL, and the engine's name from --engine or QENGINE_NAME"
 	default:
 		return err
 	}

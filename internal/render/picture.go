@@ -190,7 +190,7 @@ func peerName(kind, peer string) string {
 func trigger(match, filter string) string { return join(" ", match, when(filter != "", "if "+filter)) }
 
 func queueTraits(q queue.Stats) string {
-	return join(", ", when(q.Full, "full"), when(q.Config.Topic, "topic"), when(q.Config.Memory, "memory"), when(q.Config.SelfDestruct, "self-destructs"))
+	return join(", ", when(q.Full, "full"), when(q.Config.Topic, "topic"), when(q.Config.Memory, "memory"), when(q.Config.Mailbox, "mailbox"), when(q.Config.SelfDestruct, "self-destructs"))
 }
 
 // selectorState names whatever keeps a selector or consumer from working as usual.
