@@ -29,7 +29,7 @@ func Nearest(name string, known iter.Seq[string]) []string {
 		if gap := len(candidate) - len(name); gap > reach || -gap > reach {
 			continue
 		}
-		if d := levenshtein.ComputeDistance(name, strings.ToLower(candidate)); d <= reach {
+		if d := distance(name, strings.ToLower(candidate)); d <= reach {
 			distances[candidate] = d
 			near = append(near, candidate)
 		}
@@ -38,6 +38,18 @@ func Nearest(name string, known iter.Seq[string]) []string {
 		return cmp.Or(cmp.Compare(distances[a], distances[b]), cmp.Compare(a, b))
 	})
 	return near[:min(len(near), mostSuggestions)]
+}
+
+// distance counts edits, and a lone swap of two neighbours as one.
+func distance(a, b string) int {
+	i := 0
+	for i < min(len(a), len(b)) && a[i] == b[i] {
+		i++
+	}
+	if len(a) == len(b) && i+1 < len(a) && a[i] == b[i+1] && a[i+1] == b[i] && a[i+2:] == b[i+2:] {
+		return 1
+	}
+	return levenshtein.ComputeDistance(a, b)
 }
 
 // Hint returns ` (did you mean "a" or "b"?)`, or nothing when no known name is near.
