@@ -7,35 +7,36 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 )
 
 // appendStandalone appends an element's raw XML with the inherited namespaces
 // that it may need declared on it. A prefix counts as needed wherever it stands
 // before a colon, because values such as xsi:type="xsd:int" use prefixes too.
-func appendStandalone(out []byte, e element, raw []byte, inherited scope) []byte {
-	nameEnd := 1 + len(qualified(e.raw))
-	out = append(out, raw[:nameEnd]...)
+func appendStandalone(out []byte, e element, raw string, inherited scope) []byte {
+	nameEnd := strings.IndexAny(raw, whiteSpace+"/>")
+	out = append(slices.Grow(out, len(raw)+64), raw[:nameEnd]...)
 	declared := make([]string, 0, 8)
 	for _, a := range e.attrs {
 		if prefix, ok := declares(a); ok {
 			declared = append(declared, prefix)
 		}
 	}
-	declare := func(prefix []byte) {
-		uri, _ := inherited.lookup(string(prefix))
-		if uri == "" || uri == nsXML || slices.Contains(declared, string(prefix)) {
+	declare := func(prefix string) {
+		uri, _ := inherited.lookup(prefix)
+		if uri == "" || uri == nsXML || slices.Contains(declared, prefix) {
 			return
 		}
-		declared = append(declared, string(prefix))
+		declared = append(declared, prefix)
 		out = append(out, " xmlns"...)
 		if len(prefix) > 0 {
 			out = append(append(out, ':'), prefix...)
 		}
 		out = append(appendEscaped(append(out, `="`...), uri), '"')
 	}
-	declare(nil)
+	declare("")
 	for rest := raw; ; {
-		colon := bytes.IndexByte(rest, ':')
+		colon := strings.IndexByte(rest, ':')
 		if colon < 0 {
 			return append(out, raw[nameEnd:]...)
 		}
@@ -68,24 +69,24 @@ func appendEscaped(out []byte, text string) []byte {
 func oneLine(fragment []byte) (string, error) {
 	var out []byte
 	for s := newScanner(fragment); ; {
-		token, err := s.next()
+		t, err := s.next()
 		if errors.Is(err, io.EOF) {
 			return string(out), nil
 		}
 		if err != nil {
 			return "", err
 		}
-		switch t := token.(type) {
-		case xml.StartElement:
-			out = append(append(out, '<'), qualified(t.Name)...)
-			for _, a := range t.Attr {
+		switch t {
+		case startTag:
+			out = append(append(out, '<'), qualified(s.name)...)
+			for _, a := range s.top().attrs {
 				out = append(appendEscaped(fmt.Appendf(out, ` %s="`, qualified(a.Name)), a.Value), '"')
 			}
 			out = append(out, '>')
-		case xml.EndElement:
-			out = fmt.Appendf(out, "</%s>", qualified(t.Name))
-		case xml.CharData:
-			out = appendEscaped(out, string(t))
+		case endTag:
+			out = fmt.Appendf(out, "</%s>", qualified(s.name))
+		case characters:
+			out = appendEscaped(out, s.text())
 		}
 	}
 }
@@ -126,30 +127,24 @@ func fragment(data []byte) (content []byte, roots []xml.Name, err error) {
 	}
 	start, end := 0, 0
 	for s := newScanner(data); ; {
-		token, err := s.next()
+		root, err := s.root()
 		if errors.Is(err, io.EOF) {
 			return data[start:end], roots, nil
 		}
 		if err != nil {
 			return nil, nil, err
 		}
-		if _, ok := token.(xml.StartElement); !ok {
-			if len(bytes.Trim(data[s.start:s.offset()], whiteSpace)) > 0 {
-				return nil, nil, s.errorf("there is text outside any element")
-			}
-			continue
-		}
 		between := data[end:s.start]
 		if len(roots) == 0 {
 			start, between = s.start, nil
 		}
-		roots = append(roots, s.top().name)
+		roots = append(roots, root.name)
 		if err := s.skip(); err != nil {
 			return nil, nil, err
 		}
 		if s.sawPI || bytes.Contains(between, []byte("<?")) {
 			return nil, nil, s.errorf("SOAP does not allow processing instructions")
 		}
-		end = s.offset()
+		end = s.end
 	}
 }

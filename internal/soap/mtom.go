@@ -28,14 +28,14 @@ func inlineMTOM(data []byte, params map[string]string, limit int) ([]byte, error
 	var out []byte
 	copied := 0
 	for s := newScanner(root); ; {
-		token, err := s.next()
+		t, err := s.next()
 		if errors.Is(err, io.EOF) {
 			break
 		}
 		if err != nil {
 			return nil, err
 		}
-		if _, ok := token.(xml.StartElement); !ok || s.top().name != (xml.Name{Space: nsXOP, Local: "Include"}) {
+		if t != startTag || s.top().name != (xml.Name{Space: nsXOP, Local: "Include"}) {
 			continue
 		}
 		include := s.top()
@@ -52,7 +52,7 @@ func inlineMTOM(data []byte, params map[string]string, limit int) ([]byte, error
 		}
 		part.used = true
 		out = base64.StdEncoding.AppendEncode(append(out, root[copied:include.offset]...), part.data)
-		if copied = s.offset(); len(out) > limit {
+		if copied = s.end; len(out) > limit {
 			return nil, tooLarge(limit)
 		}
 	}

@@ -1,8 +1,8 @@
 package soap
 
 import (
-	"encoding/xml"
 	"slices"
+	"strings"
 )
 
 // maxNodes bounds the memory of one header block or protocol body.
@@ -13,7 +13,7 @@ const maxNodes = 1 << 14
 type node struct {
 	element
 	scope    scope
-	raw      []byte // from "<" to the end of the end tag
+	raw      string // from "<" to the end of the end tag
 	text     string
 	children []*node
 }
@@ -21,7 +21,10 @@ type node struct {
 // tree reads the open element.
 func (s *scanner) tree() (*node, error) {
 	budget := maxNodes
-	return s.subtree(slices.Clone(s.scope), &budget)
+	if !slices.Equal(s.kept, s.scope) {
+		s.kept = slices.Clone(s.scope)
+	}
+	return s.subtree(s.kept, &budget)
 }
 
 func (s *scanner) subtree(inScope scope, budget *int) (*node, error) {
@@ -29,16 +32,17 @@ func (s *scanner) subtree(inScope scope, budget *int) (*node, error) {
 		return nil, s.errorf("a header block or protocol message has more than %d elements", maxNodes)
 	}
 	n := &node{element: s.top(), scope: inScope}
-	var text []byte
+	n.attrs = slices.Clone(n.attrs)
+	var text strings.Builder
 	for {
-		token, err := s.next()
+		t, err := s.next()
 		if err != nil {
 			return nil, err
 		}
-		switch t := token.(type) {
-		case xml.CharData:
-			text = append(text, t...)
-		case xml.StartElement:
+		switch t {
+		case characters:
+			text.WriteString(s.text())
+		case startTag:
 			childScope := inScope
 			if len(s.scope) > len(inScope) {
 				childScope = slices.Clone(s.scope)
@@ -49,8 +53,8 @@ func (s *scanner) subtree(inScope scope, budget *int) (*node, error) {
 				return nil, err
 			}
 			n.children = append(n.children, child)
-		case xml.EndElement:
-			n.raw, n.text = s.data[n.offset:s.offset()], trim(string(text))
+		case endTag:
+			n.raw, n.text = s.data[n.offset:s.end], trim(text.String())
 			return n, nil
 		}
 	}

@@ -33,7 +33,7 @@ func Parse(data []byte) (*Envelope, error) {
 }
 
 func (r *reader) envelope() error {
-	root, _, err := r.child()
+	root, err := r.root()
 	if errors.Is(err, io.EOF) {
 		return Senderf("", "There is no XML in the request; send a SOAP envelope.")
 	}
@@ -54,8 +54,8 @@ func (r *reader) envelope() error {
 	if err := r.parts(root.name.Space); err != nil {
 		return err
 	}
-	if _, _, err := r.child(); !errors.Is(err, io.EOF) {
-		return errors.Join(r.errorf("there is more after the Envelope"), err)
+	if _, err := r.root(); !errors.Is(err, io.EOF) {
+		return r.errorf("there is more after the Envelope")
 	}
 	return nil
 }
@@ -201,28 +201,28 @@ func (r *reader) endpoint(n *node) (*Endpoint, error) {
 func (r *reader) body() error {
 	var content []byte
 	for first := true; ; {
-		token, err := r.next()
+		t, err := r.next()
 		if err != nil {
 			return err
 		}
-		switch t := token.(type) {
-		case xml.EndElement:
+		switch t {
+		case endTag:
 			r.env.Body = bytes.Trim(content, whiteSpace)
 			return nil
-		case xml.CharData:
-			if len(bytes.Trim(t, whiteSpace)) == 0 {
-				content = append(content, t...)
-			} else {
-				content = appendEscaped(content, string(bytes.Trim(t, whiteSpace)))
+		case characters:
+			if text := r.text(); trim(text) != "" {
+				content = appendEscaped(content, trim(text))
+			} else if len(content) > 0 {
+				content = append(content, text...)
 			}
-		case xml.StartElement:
+		case startTag:
 			e := r.top()
 			if err := r.bodyElement(e, first); err != nil {
 				return err
 			}
 			first = false
 			if r.env.Kind == Application {
-				content = appendStandalone(content, e, r.data[e.offset:r.offset()], r.scope)
+				content = appendStandalone(content, e, r.data[e.offset:r.end], r.scope)
 			}
 			if len(content) > r.limit {
 				return errInflated()

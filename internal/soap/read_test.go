@@ -82,7 +82,10 @@ func TestBadInputGetsAFaultThatSaysWhy(t *testing.T) {
 		return "<w:Sequence><w:Identifier>x</w:Identifier><w:MessageNumber>" + n + "</w:MessageNumber></w:Sequence>"
 	}
 	for _, c := range []struct{ want, data, contentType, coding string }{
-		{want: "no XML", data: `{"a": 1}`},
+		{want: "no XML", data: "<!-- -->"},
+		{want: "text outside", data: `{"a": 1}`},
+		{want: "write & as", data: envelope("", "<a>b & c</a>")},
+		{want: "in quotes", data: envelope("", "<a b=1/>")},
 		{want: "root element is <html>", data: "<html/>"},
 		{want: "VersionMismatch", data: `<Envelope xmlns="urn:x"/>`},
 		{want: "DTD", data: `<!DOCTYPE a [<!ENTITY b "c">]>` + envelope("", "&b;")},
