@@ -81,7 +81,7 @@ func (d *Daemon) start(ctx context.Context) error {
 		return err
 	}
 	d.users.Set(annex.Users) // before the first connection
-	if err := d.listen(wire.MaxPayload(d.engine.MaxBodyBytes())); err != nil {
+	if err := d.listen(d.engine.ID(), wire.MaxPayload(d.engine.MaxBodyBytes())); err != nil {
 		return err
 	}
 	d.service = newService(d, d.engine)
@@ -136,7 +136,7 @@ func (d *Daemon) checkExposure(users []access.User) error {
 	return nil
 }
 
-func (d *Daemon) listen(maxPayload int) error {
+func (d *Daemon) listen(engineID string, maxPayload int) error {
 	o, web, tlsConfig := d.options, d.addresses[0], d.certificate.config()
 	listener, err := net.ListenTCP("tcp", web.TCPAddr)
 	if err != nil {
@@ -157,7 +157,7 @@ func (d *Daemon) listen(maxPayload int) error {
 		}
 	}
 	if o.Join != "" {
-		d.nats, err = join(o, maxPayload, &d.users)
+		d.nats, err = join(o, engineID, maxPayload, &d.users)
 	} else {
 		d.nats, err = startEmbedded(o, d.addresses[1], tlsConfig, maxPayload, &d.users)
 	}
