@@ -96,9 +96,9 @@ func (s *Stats) Why(name string) (Explanation, error) {
 	return w.explanation(name, w.summary(name)), nil
 }
 
-// Bottlenecks returns the findings of the whole graph, each once, with those
-// that are Stuck first and none that is [CauseFlowing]. A path starts as far
-// upstream as the debt does.
+// Bottlenecks returns the findings of the whole graph, each once: those that
+// are Stuck first, and then by the backlog behind them. None is [CauseFlowing].
+// A path starts as far upstream as the debt does.
 func (s *Stats) Bottlenecks() []Finding {
 	names := slices.Sorted(maps.Keys(s.Queues))
 	w := newWalk(s, "")
@@ -115,6 +115,17 @@ func (s *Stats) Bottlenecks() []Finding {
 		}
 	}
 	w.checkProducers(func(ProducerStats) bool { return true })
+	backlog := func(f Finding) int64 {
+		if len(f.Path) > 0 {
+			f.Queue = f.Path[0].From
+		}
+		return s.Queues[f.Queue].Waiting + s.Queues[f.Queue].Outstanding
+	}
+	rest := w.findings
+	if s.DiskFull {
+		rest = rest[1:] // that finding stays first
+	}
+	slices.SortStableFunc(rest, func(a, b Finding) int { return cmp.Compare(backlog(b), backlog(a)) })
 	return slices.DeleteFunc(w.stuckFirst(), func(f Finding) bool { return f.Cause == CauseFlowing })
 }
 

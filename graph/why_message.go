@@ -51,7 +51,7 @@ func (s *Stats) WhyMessage(name string, entry queue.Entry) Explanation {
 }
 
 func (w *walk) messageSummary(at *Whereabouts, entry *queue.Entry) string {
-	place := "is in " + at.Queue
+	place := "is waiting in " + at.Queue
 	switch {
 	case at.State == queue.Processed:
 		place = fmt.Sprintf("was processed %s ago, and is in the history of %s", w.since(entry.Processed), at.Queue)

@@ -269,7 +269,7 @@ func TestWhyRetrying(t *testing.T) {
 			"jobs has 1 waiting. jobs has 1 message waiting for a retry after a failed attempt (backoff from 1s to 5m, a dead letter after 10 attempts).",
 			"retrying jobs: qengine peek jobs")
 		s.expect(s.whyMessage("jobs", "j1"),
-			"Message j1 is in jobs. It was published 0ms ago, and has had 1 failed attempt. Nobody is owed for it. "+
+			"Message j1 is waiting in jobs. It was published 0ms ago, and has had 1 failed attempt. Nobody is owed for it. "+
 				"Its next attempt is due in 1m (backoff from 1s to 5m, a dead letter after 10 attempts).",
 			"retrying jobs")
 	})
@@ -281,7 +281,7 @@ func TestWhyDelayed(t *testing.T) {
 		s.expect(s.why("jobs"), "jobs has 1 waiting. jobs has 1 message published with a delay that has not passed.", "delayed jobs: qengine peek jobs")
 		time.Sleep(time.Minute)
 		s.expect(s.whyMessage("jobs", "j1"),
-			"Message j1 is in jobs. It was published 1m ago. It expires in 2h59m. Nobody is owed for it. It was published with a delay, and is due in 59m.",
+			"Message j1 is waiting in jobs. It was published 1m ago. It expires in 2h59m. Nobody is owed for it. It was published with a delay, and is due in 59m.",
 			"delayed jobs")
 	})
 }
@@ -296,7 +296,7 @@ func TestWhyStuckGroup(t *testing.T) {
 			"no-consumer! pack>packing: qengine sub packing",
 			"group orders: qengine peek orders --lent")
 		s.expect(s.whyMessage("orders", "third"),
-			"Message third is in orders. It was published 0ms ago. Nobody is owed for it. It waits until the earlier messages of its group ann are paid for.",
+			"Message third is waiting in orders. It was published 0ms ago. Nobody is owed for it. It waits until the earlier messages of its group ann are paid for.",
 			"group orders: qengine peek orders --lent")
 	})
 }
@@ -372,7 +372,7 @@ func TestWhyMessageFollowsItToTheEnd(t *testing.T) {
 			s.must(err)
 		}
 		s.expect(s.whyMessage("orders", "o1"),
-			"Message o1 is in packing. It was published 0ms ago. Payment for it is owed to shop and pack. pack lent it from orders to packing. packing has no consumer.",
+			"Message o1 is waiting in packing. It was published 0ms ago. Payment for it is owed to shop and pack. pack lent it from orders to packing. packing has no consumer.",
 			"no-consumer! pack>packing: qengine sub packing")
 
 		c := s.consume("packing", edge.ConsumerConfig{Name: "ann"})
@@ -385,7 +385,7 @@ func TestWhyMessageFollowsItToTheEnd(t *testing.T) {
 		time.Sleep(3 * time.Second)
 		s.expect(s.whyMessage("orders", "o1"), "Message o1 was processed 3s ago, and is in the history of packing. It was published 3s ago. Nobody is owed for it.")
 		s.expect(s.whyMessage("orders", "o2"),
-			"Message o2 is in dead-letter. It was published 3s ago. It raised the exception rejected in packing: no such item. Nobody is owed for it. "+
+			"Message o2 is waiting in dead-letter. It was published 3s ago. It raised the exception rejected in packing: no such item. Nobody is owed for it. "+
 				"dead-letter receives exceptions, and has no consumer for those it holds.",
 			"dead-letters! dead-letter: qengine peek dead-letter")
 		if e := s.whyMessage("orders", "o3"); e.Message != nil || !strings.HasPrefix(e.Summary, "No message with the id o3 is in orders, packing and dead-letter") {

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"maps"
 	"os"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -86,6 +87,15 @@ func (a *app) withStats(ctx context.Context, work func(*client.Client, *graph.St
 		}
 		return work(c, &stats)
 	})
+}
+
+// tuneForStreaming suits the collector to a process that passes many messages
+// and keeps few, unless the user has tuned it.
+func tuneForStreaming() {
+	if os.Getenv("GOGC")+os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetGCPercent(400)
+		debug.SetMemoryLimit(512 << 20)
+	}
 }
 
 // known returns the error for a name that is not among the queues or selectors, with the nearest ones.

@@ -22,6 +22,7 @@ func (p *pubCommand) publishLines(ctx context.Context, c *client.Client, name st
 	if err := checkDestination(ctx, c, name); err != nil {
 		return p.report(name, cli.Tally{Through: p.skip}, err)
 	}
+	tuneForStreaming()
 	input := &countedInput{file: os.Stdin}
 	lines := textin.NewLines(input, c.MaxBodyBytes())
 	if p.raw {
@@ -42,6 +43,9 @@ func (p *pubCommand) publishLines(ctx context.Context, c *client.Client, name st
 	}
 	tally, err := pump.Run(ctx, c, lines)
 	stop()
+	if line := pump.FirstNotUTF8(); line > 0 && !p.raw {
+		notef("warning: line %d is not UTF-8, and such lines are sent as they are: convert text with iconv first, or add --raw if you mean these bytes", line)
+	}
 	return p.report(name, tally, err)
 }
 

@@ -104,6 +104,9 @@ func (s *subCommand) run(cmd *cobra.Command, args []string) error {
 		if err != nil {
 			return err
 		}
+		if s.out.terminal && isTerminal(os.Stderr) && s.plan.Count == 0 && s.plan.Idle == 0 {
+			notef("Consuming %s: end it with Ctrl-C.", args[0])
+		}
 		err = s.consume(ctx, consumer)
 		if missed := consumer.Missed(); missed > 0 {
 			notef("Missed %s that came faster than this could take them: raise --credit.", phrase.Count(missed, "message"))
@@ -142,6 +145,7 @@ func (s *subCommand) consume(ctx context.Context, consumer *edge.Consumer) error
 			OnFailure: func(d *edge.Delivery, err error) { notef("qengine: message %s, attempt %d: %v", d.ID, d.Attempt, err) },
 		})
 	}
+	tuneForStreaming()
 	err := s.plan.Print(ctx, consumer, s.out.file, s.format)
 	if failure := (*os.PathError)(nil); errors.As(err, &failure) && errors.Is(failure, syscall.EPIPE) {
 		return nil // the reader has had enough

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"sync/atomic"
 	"time"
+	"unicode/utf8"
 
 	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/internal/textin"
@@ -28,7 +29,7 @@ const (
 // receiptGrace is how long the receipts of what was sent may take once publishing has stopped.
 const receiptGrace = 10 * time.Second
 
-// A Publisher is an engine, near or far.
+// A Publisher is an engine, near or far. It copies the messages that it is given.
 type Publisher interface {
 	PublishBatchAsync(ctx context.Context, name string, messages []queue.Message, options ...edge.PublishOption) edge.PendingBatch
 }
@@ -44,6 +45,8 @@ type LinePump struct {
 	Skip int64
 
 	confirmed, sent atomic.Int64
+	firstNotUTF8    atomic.Int64
+	spare           chan batch // sent, and free to be filled again
 }
 
 // A Tally says what became of the lines that were sent.
@@ -64,6 +67,9 @@ type Tally struct {
 // Progress returns how many lines are confirmed, and how many sent. It may be called during Run.
 func (p *LinePump) Progress() (confirmed, sent int64) { return p.confirmed.Load(), p.sent.Load() }
 
+// FirstNotUTF8 returns the number of the first line that was not UTF-8, or 0.
+func (p *LinePump) FirstNotUTF8() int64 { return p.firstNotUTF8.Load() }
+
 // Run returns once every line is durable. At the first failure, or when ctx
 // ends, it sends no more, and still learns the outcome of what is on its way.
 // It may leave a goroutine blocked in a read of lines.
@@ -81,6 +87,7 @@ func (p *LinePump) Run(ctx context.Context, to Publisher, lines *textin.Lines) (
 	})
 
 	batches, flights := make(chan batch, 1), make(chan flight, batchesInFlight)
+	p.spare = make(chan batch, 3) // one is being filled, one waits and one is being sent
 	go p.read(sending, lines, batches)
 	var inputErr error // owned by the sender until it closes flights
 	go func() {
@@ -112,6 +119,7 @@ func (p *LinePump) Run(ctx context.Context, to Publisher, lines *textin.Lines) (
 // A batch is some lines, or the end of the input.
 type batch struct {
 	messages []queue.Message
+	bodies   []byte
 	end      error
 }
 
@@ -137,8 +145,11 @@ func (p *LinePump) read(ctx context.Context, lines *textin.Lines, batches chan<-
 // readBatch never waits for input while it holds a line, so a slow source is published as it comes.
 func (p *LinePump) readBatch(lines *textin.Lines) batch {
 	var b batch
-	var bodies []byte
-	for len(b.messages) == 0 || len(b.messages) < batchLines && len(bodies) < batchBytes && lines.Buffered() {
+	select {
+	case b = <-p.spare:
+	default:
+	}
+	for len(b.messages) == 0 || len(b.messages) < batchLines && len(b.bodies) < batchBytes && lines.Buffered() {
 		line, err := lines.Next()
 		if err != nil {
 			b.end = err
@@ -147,12 +158,12 @@ func (p *LinePump) readBatch(lines *textin.Lines) batch {
 		if int64(lines.Number()) <= p.Skip {
 			continue
 		}
-		if b.messages == nil && lines.Buffered() {
-			b.messages, bodies = make([]queue.Message, 0, batchLines), make([]byte, 0, 64<<10)
+		if !utf8.Valid(line) {
+			p.firstNotUTF8.CompareAndSwap(0, int64(lines.Number()))
 		}
 		m := p.Envelope
-		bodies = append(bodies, line...)
-		m.Body = bodies[len(bodies)-len(line) : len(bodies) : len(bodies)]
+		b.bodies = append(b.bodies, line...)
+		m.Body = b.bodies[len(b.bodies)-len(line):]
 		if m.ID != "" {
 			m.ID += "-" + strconv.Itoa(lines.Number())
 		}
@@ -180,6 +191,10 @@ func (p *LinePump) send(ctx context.Context, to Publisher, batches <-chan batch,
 		}
 		if b.end != nil {
 			return b.end
+		}
+		select {
+		case p.spare <- batch{messages: b.messages[:0], bodies: b.bodies[:0]}:
+		default:
 		}
 	}
 }

@@ -187,7 +187,7 @@ func peerName(kind, peer string) string {
 	return join(" ", cmp.Or(known[kind], kind), peer)
 }
 
-func trigger(match, filter string) string { return join(" ", match, when(filter != "", "if "+filter)) }
+func trigger(match, filter string) string { return join(" ", when(match != "", "match "+match), when(filter != "", "if "+filter)) }
 
 func queueTraits(q queue.Stats) string {
 	return join(", ", when(q.Full, "full"), when(q.Config.Topic, "topic"), when(q.Config.Memory, "memory"), when(q.Config.Mailbox, "mailbox"), when(q.Config.SelfDestruct, "self-destructs"))

@@ -7,12 +7,22 @@ import (
 	"github.com/queuegraph/qengine/internal/phrase"
 )
 
+// shortChain is how many sentences read well in a row. Beyond it each gets a line.
+const shortChain = 3
+
 // Explanation returns a paragraph for each finding, with its fixes below it.
 // Sentences are wrapped at width, unless that is 0. Commands never are.
 func Explanation(e graph.Explanation, width int) string {
 	var out strings.Builder
 	paragraph := func(sentences ...string) {
-		out.WriteString(when(out.Len() > 0, "\n") + strings.Join(wrap(Line(join(" ", sentences...)), width), "\n") + "\n")
+		sentences = notes(sentences...)
+		if len(sentences) <= shortChain {
+			sentences = []string{strings.Join(sentences, " ")}
+		}
+		out.WriteString(when(out.Len() > 0, "\n"))
+		for _, line := range sentences {
+			out.WriteString(strings.Join(wrap(Line(line), width), "\n") + "\n")
+		}
 	}
 	opening := e.Summary
 	if len(e.Findings) != 1 && opening != "" {
