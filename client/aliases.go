@@ -13,7 +13,6 @@ type (
 	ProducerConfig = edge.ProducerConfig
 	Producer       = edge.Producer
 	Pending        = edge.Pending
-	PendingBatch   = edge.PendingBatch
 )
 
 // The errors of package queue. Match them with errors.Is.

@@ -31,6 +31,8 @@ const (
 	defaultRetryTimeout = 30 * time.Second
 	connectTimeout      = 5 * time.Second
 	closeTimeout        = 5 * time.Second
+	// writeTimeout frees the connection, which a write locks, from a server that has stopped reading.
+	writeTimeout = 3 * time.Second
 )
 
 // Options configures a client. The zero value suits a daemon with default settings.
@@ -83,13 +85,15 @@ type Client struct {
 }
 
 // Connect connects to the NATS server at url, DefaultURL if empty, and to the
-// engine there. Several URLs may be joined by commas. It fails at once if either is missing.
+// engine there. Several URLs may be joined by commas. It fails at once if
+// either is missing, except that it gives a cluster 5 s to elect a leader.
 func Connect(ctx context.Context, url string, options Options) (*Client, error) {
 	url = cmp.Or(url, DefaultURL)
 	settings := append([]nats.Option{
 		nats.Name("qengine client"), nats.MaxReconnects(-1), nats.IgnoreAuthErrorAbort(),
 		nats.ReconnectWait(100 * time.Millisecond), nats.ReconnectJitter(100*time.Millisecond, time.Second),
 		nats.PingInterval(5 * time.Second), nats.MaxPingsOutstanding(3),
+		nats.FlusherTimeout(writeTimeout), nats.ReconnectOnFlusherError(),
 		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}), // the default prints
 	}, options.NATS...)
 	settings = append(settings, func(o *nats.Options) error {
@@ -189,7 +193,7 @@ func start(ctx context.Context, nc *nats.Conn, options Options, ownsConn bool) (
 		return nil, ErrUnavailable.Withf("cannot subscribe on the NATS connection: %v", err)
 	}
 	c.life, c.endLife = context.WithCancel(context.Background())
-	if err := c.greet(ctx, connectTimeout); err != nil {
+	if err := c.meet(ctx); err != nil {
 		c.end(err)
 		return nil, cmp.Or(ctx.Err(), err)
 	}

@@ -154,7 +154,8 @@ func (con *consumer) flushSoon() {
 		go func() {
 			con.client.mu.Lock()
 			defer con.client.mu.Unlock()
-			con.flush(false)
+			con.flush()
+			con.sendTook(false)
 		}()
 	}
 }
@@ -167,25 +168,26 @@ func (con *consumer) renew() {
 	con.client.mu.Lock()
 	defer con.client.mu.Unlock()
 	if con.err == nil {
-		con.flush(true)
+		con.sendTook(true)
 		con.renewal.Reset(con.renewalInterval())
 	}
 }
 
-// flush sends what was posted, or with always an empty frame, which renews the lease. The client's mutex is held.
-func (con *consumer) flush(always bool) {
-	c := con.client
-	reachable := c.outage == nil && c.err == nil && con.attached
+func (con *consumer) reachable() bool {
+	return con.client.outage == nil && con.client.err == nil && con.attached
+}
+
+// flush sends the verdicts that this session has not had. The client's mutex is held.
+func (con *consumer) flush() {
+	reachable := con.reachable()
 	con.postMu.Lock()
-	posted, taken := con.posted, 0
-	if con.posted, con.flushing = con.spare[:0], false; reachable {
-		taken, con.taken = con.taken, 0
-	}
+	posted := con.posted
+	con.posted, con.flushing = con.spare[:0], false
 	con.postMu.Unlock()
 	con.spare = posted
 	if reachable {
-		con.send(con.unconfirmed[con.sent:], 0, false)
-		con.send(posted, taken, always)
+		con.send(con.unconfirmed[con.sent:])
+		con.send(posted)
 	}
 	for _, v := range posted {
 		if v.Op != link.Extend && v.Op != link.Keep {
@@ -198,15 +200,29 @@ func (con *consumer) flush(always bool) {
 	}
 }
 
-func (con *consumer) send(verdicts []link.Verdict, taken int, always bool) {
-	for ; len(verdicts) > 0 || taken > 0 || always; taken, always = 0, false {
-		n := min(len(verdicts), 8*wire.BatchMessages)
+func (con *consumer) send(verdicts []link.Verdict) {
+	for part := range slices.Chunk(verdicts, 8*wire.BatchMessages) {
 		con.frame.Head = wire.Head{Kind: wire.KindPost, Edge: con.number}
 		con.frame.Reset()
-		con.frame.Uint(uint64(taken))
-		con.frame.Verdicts(verdicts[:n])
+		con.frame.Verdicts(part)
 		con.client.stream.Send(&con.frame)
-		verdicts = verdicts[n:]
+	}
+}
+
+// sendTook reports the copies that were taken. With always it also reports none, as a sign of life.
+func (con *consumer) sendTook(always bool) {
+	if !con.reachable() {
+		return
+	}
+	con.postMu.Lock()
+	taken := con.taken
+	con.taken = 0
+	con.postMu.Unlock()
+	if taken > 0 || always {
+		con.frame.Head = wire.Head{Kind: wire.KindTook, Edge: con.number}
+		con.frame.Reset()
+		con.frame.Uint(uint64(taken))
+		con.client.stream.Send(&con.frame)
 	}
 }
 
@@ -239,7 +255,7 @@ func (con *consumer) Settle(ctx context.Context, s link.Settlement) ([]queue.Rec
 	// Results are not deduplicated, and state goes only with the verdicts that it describes.
 	k := newCall(wire.KindSettle, con.number, len(s.Publish) == 0 && len(s.State) == 0)
 	k.frame.Settlement(&s)
-	return con.commit(ctx, k, func() { con.flush(false) })
+	return con.commit(ctx, k, con.flush)
 }
 
 func (con *consumer) Close(ctx context.Context, forget bool) error {
@@ -265,7 +281,7 @@ func (con *consumer) beginClose(forget bool) *call {
 		return nil
 	}
 	con.refuse(cmp.Or[error](con.inbox.Err(), ErrConsumerClosed))
-	con.flush(false)
+	con.flush()
 	// It stays registered until the answer, so that a restart meanwhile does not lose its last acks.
 	return con.closeCall(forget, func() { con.end(ErrConsumerClosed) })
 }
@@ -317,6 +333,6 @@ func (con *consumer) resume() {
 		}
 		con.client.begin(k)
 	}
-	con.flush(true)
+	con.flush()
 	con.sendStatus()
 }

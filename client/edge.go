@@ -108,7 +108,7 @@ func (c *Client) checkSizes(ms ...queue.Message) error {
 
 func checkCommit(messages int, state map[string][]byte) error {
 	if messages > link.MaxBatch || len(state) > wire.MaxStateChanges {
-		return ErrInvalid.Withf("a commit has %d messages and %d keys of state: use at most %d and %d", messages, len(state), link.MaxBatch, wire.MaxStateChanges)
+		return ErrTooLarge.Withf("a commit has %d messages and %d keys of state: use at most %d and %d", messages, len(state), link.MaxBatch, wire.MaxStateChanges)
 	}
 	return nil
 }

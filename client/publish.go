@@ -36,9 +36,9 @@ func (c *Client) PublishBatch(ctx context.Context, name string, ms []queue.Messa
 }
 
 // PublishBatchAsync is PublishBatch without waiting for the receipts.
-func (c *Client) PublishBatchAsync(ctx context.Context, name string, ms []queue.Message, options ...edge.PublishOption) PendingBatch {
+func (c *Client) PublishBatchAsync(ctx context.Context, name string, ms []queue.Message, options ...edge.PublishOption) edge.PendingBatch {
 	if len(ms) > link.MaxBatch {
-		return edge.NewPendingBatch(link.Refusal(ErrInvalid.Withf("the batch has %d messages: use at most %d", len(ms), link.MaxBatch)), len(ms))
+		return edge.NewPendingBatch(link.Refusal(ErrTooLarge.Withf("a batch has %d messages: send at most %d at once", len(ms), link.MaxBatch)), len(ms))
 	}
 	sum := link.Sum(options)
 	var all parts

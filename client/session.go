@@ -1,11 +1,7 @@
 package client
 
 import (
-	"cmp"
-	"context"
-	"encoding/json"
 	"errors"
-	"strconv"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -20,6 +16,8 @@ const (
 	// silentTicks without an answer start the search for the engine.
 	silentTicks = 3
 	retryPause  = 50 * time.Millisecond
+	// stayOnServer outlasts an election, during which no server has a way to the engine.
+	stayOnServer = 3 * time.Second
 	// packetsToken ends the reply subject of packets. Requests for a session have a number there.
 	packetsToken = ".s"
 )
@@ -27,6 +25,7 @@ const (
 // An outage lasts from the first doubt that the engine is there until it answers.
 type outage struct {
 	since    time.Time
+	moved    time.Time // when the client last tried another NATS server
 	reported bool
 }
 
@@ -108,7 +107,7 @@ func (c *Client) supervise() {
 
 // search holds calls back until the engine answers, or the client has ended.
 func (c *Client) search() {
-	o := &outage{since: time.Now()}
+	o := &outage{since: time.Now(), moved: time.Now()}
 	c.mu.Lock()
 	c.outage = o
 	c.mu.Unlock()
@@ -125,6 +124,7 @@ func (c *Client) search() {
 			timeout = min(2*timeout, connectTimeout)
 		}
 		c.endure(o, err)
+		c.leaveServer(o, err)
 		select {
 		case <-c.life.Done():
 			return
@@ -132,6 +132,20 @@ func (c *Client) search() {
 		}
 	}
 	c.recover(o)
+}
+
+// leaveServer moves to another server of a NATS cluster if this one hangs, or
+// has long had no way to the engine, as on the small side of a partition.
+func (c *Client) leaveServer(o *outage, cause error) {
+	if !c.ownsConn || c.life.Err() != nil || !errors.Is(cause, ErrUnavailable) || len(c.nc.Servers()) < 2 {
+		return
+	}
+	if !c.nc.IsConnected() {
+		o.moved = time.Now()
+	} else if time.Since(o.moved) >= stayOnServer || c.nc.FlushTimeout(time.Second) != nil {
+		o.moved = time.Now()
+		_ = c.nc.ForceReconnect() // it fails only if the connection is closed, which the next greeting finds
+	}
 }
 
 // endure ends the calls that cannot go on waiting through the outage.
@@ -182,111 +196,10 @@ func (c *Client) recover(o *outage) {
 			c.transmit(k)
 		}
 	}
-}
-
-// greet finds the engine, and returns once packets pass both ways in the same session or a new one.
-func (c *Client) greet(ctx context.Context, timeout time.Duration) error {
-	began := time.Now()
-	select {
-	case <-c.suspect:
-	default:
+	// Only now may the engine lend again what these consumers had, or their acks would come too late.
+	for _, con := range c.consumers {
+		con.sendTook(con.err == nil)
 	}
-	c.mu.Lock()
-	stream, number := c.stream, c.nextID()
-	c.mu.Unlock()
-	request := wire.SessionRequest{Protocol: wire.Protocol}
-	if stream != nil && !stream.Ended() {
-		request.Resume = stream.ID()
-	}
-	reply, err := c.requestSession(ctx, timeout, request, c.inbox+"."+strconv.FormatUint(number, 10))
-	if err != nil {
-		if stream != nil && !stream.Ended() && stream.Heard().After(began) && errors.Is(err, errSilence) {
-			return nil // the link is only slow
-		}
-		return c.explainSilence(err, timeout)
-	}
-	if reply.Session != request.Resume {
-		if stream = c.adopt(reply); stream == nil {
-			return errClosed()
-		}
-	}
-	return c.explainSilence(c.awaitAnswer(ctx, timeout, func(ctx context.Context) bool {
-		stream.Ping()
-		return stream.AwaitPacket(ctx, began) == nil
-	}), timeout)
-}
-
-var errSilence = errors.New("no answer")
-
-func (c *Client) explainSilence(err error, timeout time.Duration) error {
-	if errors.Is(err, errSilence) {
-		return ErrUnavailable.Withf("the %s did not answer within %s: check that it is not stopped or overloaded, and that its NATS user may publish to %s.*", c.where(), timeout, c.inbox)
-	}
-	return err
-}
-
-func (c *Client) requestSession(ctx context.Context, timeout time.Duration, request wire.SessionRequest, replyTo string) (session wire.SessionReply, err error) {
-	m := &nats.Msg{Subject: c.options.Name + "." + wire.VerbSession, Reply: replyTo}
-	if m.Data, err = json.Marshal(request); err != nil {
-		return session, err
-	}
-	if c.options.Token != "" {
-		m.Header = nats.Header{wire.HeaderToken: {c.options.Token}}
-	}
-	if err := cmp.Or(c.disconnection(), c.nc.PublishMsg(m)); err != nil {
-		return session, cmp.Or(c.disconnection(), ErrUnavailable.Withf("cannot send to the %s: %v", c.where(), err))
-	}
-	var reply *nats.Msg
-	if err := c.awaitAnswer(ctx, timeout, func(ctx context.Context) bool {
-		for reply == nil || reply.Subject != replyTo {
-			select {
-			case reply = <-c.greetings:
-			case <-ctx.Done():
-				return false
-			}
-		}
-		return true
-	}); err != nil {
-		return session, err
-	}
-	if len(reply.Data) == 0 && reply.Header.Get("Status") == "503" {
-		return session, ErrUnavailable.Withf("there is no %s: check that qengine serve runs there or has joined it, under that name and in the same NATS account", c.where())
-	}
-	if err := wire.ReplyError(reply); err != nil {
-		return session, err
-	}
-	if json.Unmarshal(reply.Data, &session) != nil || session.Subject == "" {
-		return session, ErrUnavailable.Withf("something other than the %s answers on %s: check the name", c.where(), m.Subject)
-	}
-	return session, nil
-}
-
-// awaitAnswer calls answered, which waits a short while, until it reports true or there is a reason to stop.
-func (c *Client) awaitAnswer(ctx context.Context, timeout time.Duration, answered func(context.Context) bool) error {
-	for deadline := time.Now().Add(timeout); time.Now().Before(deadline); {
-		while, cancel := context.WithTimeout(ctx, 2*retryPause)
-		ok := answered(while)
-		if !ok {
-			<-while.Done()
-		}
-		if cancel(); ok {
-			return nil
-		}
-		if err := cmp.Or(ctx.Err(), c.disconnection(), wire.Denied(c.nc, c.inbox, c.options.Name+"."+wire.VerbSession, c.options.Name+"."+wire.VerbStream)); err != nil {
-			return err
-		}
-	}
-	return errSilence
-}
-
-func (c *Client) disconnection() error {
-	switch {
-	case c.nc.IsConnected():
-		return nil
-	case isDeniedLogin(c.nc.LastError()):
-		return ErrUnauthorized.Withf("the NATS server no longer accepts the credentials: connect again with valid ones")
-	}
-	return ErrUnavailable.Withf("the connection to the %s is down: check that the server runs and can be reached", c.where())
 }
 
 // adopt replaces the session, since the engine that served it is gone. It returns nil if the client has ended.

@@ -24,6 +24,8 @@ const (
 	unusedSessionLease = 10 * time.Second
 	// maxBacklogBytes ends a session whose client asks and does not read.
 	maxBacklogBytes = 256 << 20
+	// verbsAtOnce bounds the answers, such as pages of messages, that are made for a client before it has read the last.
+	verbsAtOnce = 8
 )
 
 // A session serves one Go client. It outlives cut connections, since its stream
@@ -40,6 +42,7 @@ type session struct {
 	cancel context.CancelFunc
 	// work is every unanswered frame. brief is those of them that end by themselves.
 	work, brief budget
+	verbs       chan struct{} // holds a token for each that runs
 	queues      lanes[string] // publishes
 	edges       lanes[uint64] // the calls of each consumer and producer
 
@@ -78,6 +81,7 @@ func (s *Service) newSession(r *request) *session {
 		service: s, token: r.token, owner: r.user.Name,
 		work:    budget{what: "calls", maxCount: 256 << 10, maxBytes: 512 << 20},
 		brief:   budget{what: "calls", maxCount: 256 << 10},
+		verbs:   make(chan struct{}, verbsAtOnce),
 		cancels: map[uint64]context.CancelFunc{}, consumers: map[uint64]*sessionConsumer{}, producers: map[uint64]*sessionProducer{},
 	}
 	ses.ctx, ses.cancel = context.WithCancel(context.Background())

@@ -18,6 +18,18 @@ func (c *call) callVerb() error {
 	if err := c.Err(); err != nil {
 		return err
 	}
+	select {
+	case c.session.verbs <- struct{}{}:
+		defer func() { <-c.session.verbs }()
+	case <-c.ctx.Done():
+		return c.ctx.Err()
+	}
+	if stream := c.session.stream; stream.Backlog() > maxBacklogBytes/8 {
+		c.mayWait()
+		if err := stream.AwaitRoom(c.ctx); err != nil {
+			return err
+		}
+	}
 	if verbName == wire.VerbPeek {
 		return c.peek(name, body)
 	}

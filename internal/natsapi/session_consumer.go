@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/queuegraph/qengine/internal/access"
 	"github.com/queuegraph/qengine/internal/link"
 	"github.com/queuegraph/qengine/internal/wire"
+	"github.com/queuegraph/qengine/queue"
 )
 
 // missedInterval is how often a COPY consumer that gets nothing hears what it has missed.
@@ -28,6 +30,10 @@ type sessionConsumer struct {
 	inbox   *link.Inbox[edge.Delivery]
 	// copies counts those pushed and not yet taken by the client's user.
 	copies atomic.Int64
+
+	// The consumer's lane alone touches these. Settlements run beside it, to share their commits.
+	settling sync.WaitGroup
+	resuming bool
 }
 
 func (c *call) consume() error {
@@ -46,9 +52,10 @@ func (c *call) consume() error {
 	if err != nil {
 		return err
 	}
-	consumer := &sessionConsumer{Consumer: attached, session: ses, number: c.Edge}
+	consumer := &sessionConsumer{Consumer: attached, session: ses, number: c.Edge, resuming: c.Kind == wire.KindResume}
 	consumer.carrier, consumer.inbox = attached.Parts()
-	if c.Kind == wire.KindResume {
+	turn, endTurn := attached.TakeOver(ses.ctx)
+	if consumer.resuming {
 		consumer.recall(c.Uint())
 	}
 	ses.mu.Lock()
@@ -56,7 +63,10 @@ func (c *call) consume() error {
 	ses.mu.Unlock()
 	info, err := json.Marshal(consumer.inbox.Info())
 	c.answer(err, func(w *wire.Writer) { w.Bytes(info) })
-	go consumer.push()
+	go func() {
+		defer endTurn()
+		consumer.push(turn)
+	}()
 	return nil
 }
 
@@ -81,9 +91,10 @@ func (sc *sessionConsumer) recall(from uint64) {
 	}
 }
 
-func (sc *sessionConsumer) push() {
+// push runs until the consumer ends, or this session's turn with it does.
+func (sc *sessionConsumer) push(turn context.Context) {
 	ses := sc.session
-	attached, stop := context.WithCancel(ses.ctx)
+	attached, stop := context.WithCancel(turn)
 	defer stop()
 	go func() {
 		select {
@@ -94,7 +105,7 @@ func (sc *sessionConsumer) push() {
 	}()
 	frame := wire.Writer{Head: wire.Head{Kind: wire.KindDeliveries, Edge: sc.number}}
 	// Take about one frame at a time, since what stays in the inbox has its lease kept.
-	for most, missed := 16, int64(0); ses.stream.AwaitRoom(attached) == nil; {
+	for most, missed := 16, int64(0); attached.Err() == nil && ses.stream.AwaitRoom(attached) == nil; {
 		ds, err := sc.take(attached, most)
 		if len(ds) > 0 {
 			sc.Pushed.Store(ds[len(ds)-1].Tag)
@@ -125,6 +136,8 @@ func (sc *sessionConsumer) push() {
 	}
 	if err := sc.Err(); err != nil {
 		ses.reportEnd(sc.number, err)
+	} else if turn.Err() != nil {
+		ses.reportEnd(sc.number, queue.ErrConsumerClosed.Withf("the consumer was resumed elsewhere"))
 	}
 }
 
@@ -161,22 +174,32 @@ func (sc *sessionConsumer) serve(c *call) error {
 	}
 	switch c.Kind {
 	case wire.KindPost:
-		return sc.post(c)
+		if !sc.inbox.Info().Copy {
+			c.Verdicts(func(v link.Verdict) { _ = sc.carrier.Post(v) }) // push reports the end of the consumer
+		}
+		c.answer(c.Err(), nil)
+		return nil
+	case wire.KindTook:
+		sc.took(c.Uint())
+		c.answer(c.Err(), nil)
+		return nil
 	case wire.KindSettle:
 		return sc.settle(c)
+	case wire.KindCloseEdge:
+		sc.settling.Wait()
 	}
 	return c.serveAttachment(sc)
 }
 
-func (sc *sessionConsumer) post(c *call) error {
-	taken := min(c.Uint(), uint64(sc.copies.Load()))
-	sc.copies.Add(-int64(taken))
-	sc.carrier.Took(int(taken))
-	if !sc.inbox.Info().Copy {
-		c.Verdicts(func(v link.Verdict) { _ = sc.carrier.Post(v) }) // push reports the end of the consumer
+// took is what lets the engine lend to a resumed consumer, so the first comes after the settlements that were sent again.
+func (sc *sessionConsumer) took(copies uint64) {
+	if sc.resuming {
+		sc.resuming = false
+		sc.settling.Wait()
 	}
-	c.answer(c.Err(), nil)
-	return nil
+	copies = min(copies, uint64(sc.copies.Load()))
+	sc.copies.Add(-int64(copies))
+	sc.carrier.Took(int(copies))
 }
 
 func (sc *sessionConsumer) settle(c *call) error {
@@ -191,9 +214,9 @@ func (sc *sessionConsumer) settle(c *call) error {
 	if err := sc.session.service.Guard.CheckForward(c.ctx, c.user, results); err != nil {
 		return err
 	}
-	go func() {
+	sc.settling.Go(func() {
 		receipts, err := sc.carrier.Settle(sc.session.ctx, settlement)
 		c.answerReceipts(err, receipts, true)
-	}()
+	})
 	return nil
 }

@@ -153,10 +153,11 @@ func TestABadConsumerOrProducerIsRefusedByName(t *testing.T) {
 		w.declare("q", queue.Config{})
 		for word, config := range map[string]edge.ConsumerConfig{
 			"credit": {Credit: -2}, "name": {Name: "a b"}, "filter": {Filter: "body ==="}, "match": {Match: "a.>.b"},
-			"operation": {Operation: selector.Bounce}, "hold": {Hold: true}, "lease": {Lease: -1}, "ttl": {Declare: &queue.Config{TTL: -1}},
+			"operation": {Operation: selector.Bounce}, "hold": {Hold: true}, "lease": {Lease: -1},
 		} {
 			w.fails(errOf(w.Consume(w.ctx, "q", config)), queue.ErrInvalid, word)
 		}
+		w.fails(errOf(w.Consume(w.ctx, "new", edge.ConsumerConfig{Declare: &queue.Config{TTL: -1}})), queue.ErrInvalid, "ttl")
 		w.fails(errOf(w.Consume(w.ctx, "nowhere", edge.ConsumerConfig{})), queue.ErrNoQueue, "nowhere")
 		w.fails(errOf(w.Produce(w.ctx, "nowhere", edge.ProducerConfig{})), queue.ErrNoQueue, "nowhere")
 		w.fails(errOf(w.Produce(w.ctx, "q", edge.ProducerConfig{Credit: 1 << 20})), queue.ErrInvalid, "credit")

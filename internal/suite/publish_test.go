@@ -136,6 +136,7 @@ func TestAPublisherLearnsTheRealOutcome(t *testing.T) {
 			w.declare(name, config)
 		}
 		w.link(selector.Config{Name: "spill", From: "spills", When: selector.Overflow, Move: "spare"})
+		w.link(selector.Config{Name: "narrow", From: "lossy", Match: "rare", Move: "spare"})
 		w.publish("full", "a")
 		w.publish("spills", "a")
 
@@ -270,7 +271,7 @@ func TestABadMessageIsRefusedByNameAndStoresNothing(t *testing.T) {
 		for _, name := range []string{"", "a b", "q.>", "q\r\nPUB x 0", strings.Repeat("q", 5000)} {
 			w.fails(errOf(w.Publish(w.ctx, name, text("m"))), queue.ErrInvalid)
 		}
-		w.fails(errOf(w.PublishBatch(w.ctx, "q", make([]queue.Message, 65_537))), queue.ErrInvalid, "65")
+		w.fails(errOf(w.PublishBatch(w.ctx, "q", make([]queue.Message, 65_537))), queue.ErrTooLarge, "65")
 		equal(t, w.stats().Totals.Accepted, 0)
 	})
 }

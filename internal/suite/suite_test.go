@@ -47,6 +47,8 @@ type api interface {
 	Stats(context.Context) (graph.Stats, error)
 	Peek(context.Context, string, queue.PeekOptions) (queue.Page, error)
 	Redrive(context.Context, string, deadletter.RedriveOptions) (deadletter.RedriveResult, error)
+	Why(context.Context, string) (graph.Explanation, error)
+	WhyMessage(context.Context, string, string) (graph.Explanation, error)
 	Audit(context.Context) (credit.Audit, error)
 }
 

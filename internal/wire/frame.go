@@ -31,7 +31,8 @@ const (
 	KindCancel                    // nothing; ID names the call to give up
 	KindConsume                   // queue, ConsumerRequest -> link.ConsumerInfo
 	KindResume                    // consumer id, first tag not handed over -> link.ConsumerInfo
-	KindPost                      // copies taken, verdicts
+	KindPost                      // verdicts
+	KindTook                      // copies taken; it renews the lease, and lets a resumed consumer be lent to
 	KindSettle                    // settlement -> receipts
 	KindProduce                   // queue, name, credit -> name, account
 	KindProduced                  // message -> receipts

@@ -111,6 +111,29 @@ type Consumer struct {
 	Pushed atomic.Uint64
 
 	taking sync.Mutex
+
+	turnMu  sync.Mutex
+	endLast func() // ends the latest turn, and waits until its holder has let go
+}
+
+// TakeOver makes the caller the only one to push c's deliveries. It first ends
+// the turn of whoever did, and waits for them to call their done.
+func (c *Consumer) TakeOver(ctx context.Context) (turn context.Context, done func()) {
+	c.turnMu.Lock()
+	defer c.turnMu.Unlock()
+	if c.endLast != nil {
+		c.endLast()
+	}
+	turn, cancel := context.WithCancel(ctx)
+	over := make(chan struct{})
+	c.endLast = func() {
+		cancel()
+		<-over
+	}
+	return turn, func() {
+		cancel()
+		close(over)
+	}
 }
 
 // Reply returns the answer to the request that attached c.

@@ -18,6 +18,8 @@ import (
 // Patience bounds every wait of a test. Only a failing one lasts that long.
 const Patience = 30 * time.Second
 
+var quiet = nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {})
+
 // Options are those of a rig's parts. The NATS server has its defaults, and so a max_payload of 1 MiB.
 type Options struct {
 	NATS   server.Options
@@ -25,6 +27,8 @@ type Options struct {
 	API    natsapi.Options
 	// Conn is for the engine's connection.
 	Conn []nats.Option
+	// InProcess connects the engine as a daemon does to its own server, without TCP.
+	InProcess bool
 }
 
 // A Rig is a NATS server with an engine that has joined it. It stops with its test.
@@ -52,6 +56,7 @@ func Start(t testing.TB, options Options) *Rig {
 func StartNATS(t testing.TB, options Options) *Rig {
 	t.Helper()
 	options.NATS.Host, options.NATS.Port, options.NATS.NoLog, options.NATS.NoSigs = "127.0.0.1", server.RANDOM_PORT, true, true
+	options.NATS.AuthTimeout = Patience.Seconds()
 	r := &Rig{t: t, options: options, dir: t.TempDir()}
 	r.startServer()
 	t.Cleanup(func() {
@@ -102,7 +107,11 @@ func (r *Rig) StartEngine() {
 func (r *Rig) StartService() {
 	r.t.Helper()
 	var err error
-	r.conn, err = nats.Connect(r.URL, append([]nats.Option{nats.MaxReconnects(-1), nats.ReconnectWait(20 * time.Millisecond)}, r.options.Conn...)...)
+	options := []nats.Option{nats.MaxReconnects(-1), nats.ReconnectWait(20 * time.Millisecond), nats.Timeout(Patience), quiet}
+	if r.options.InProcess {
+		options = append(options, nats.InProcessServer(r.Server))
+	}
+	r.conn, err = nats.Connect(r.URL, append(options, r.options.Conn...)...)
 	r.check(err)
 	r.Service, err = natsapi.Start(r.conn, r.Engine, r.options.API)
 	r.check(err)
@@ -142,7 +151,7 @@ func (r *Rig) Vanish() {
 // Conn returns a plain connection, which closes with the test.
 func (r *Rig) Conn(options ...nats.Option) *nats.Conn {
 	r.t.Helper()
-	nc, err := nats.Connect(r.URL, append([]nats.Option{nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {})}, options...)...)
+	nc, err := nats.Connect(r.URL, append([]nats.Option{nats.Timeout(Patience), quiet}, options...)...)
 	r.check(err)
 	r.t.Cleanup(nc.Close)
 	return nc
@@ -157,6 +166,7 @@ func (r *Rig) Client(options client.Options) *client.Client {
 // Connect returns a client of the engine at url, which closes with the test.
 func Connect(t testing.TB, url string, options client.Options) *client.Client {
 	t.Helper()
+	options.NATS = append([]nats.Option{nats.Timeout(Patience)}, options.NATS...)
 	c, err := client.Connect(t.Context(), url, options)
 	if err != nil {
 		t.Fatal(err)
