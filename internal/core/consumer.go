@@ -21,12 +21,15 @@ type consumerState struct {
 	lastSeen int64
 	// absentUntil ends the wait for it to come back after a restart.
 	absentUntil int64
-	alarm       alarm
-	replay      *replay
+	// catchingUp is set from a resume until it first asks for deliveries. Lending
+	// it its own lapsed ones before that would make their late acks stale.
+	catchingUp bool
+	alarm      alarm
+	replay     *replay
 }
 
 func (cs *consumerState) canTake() bool {
-	return cs.edge.session != nil && cs.alone == 0 && cs.hand.bytes < maxHandBytes
+	return cs.edge.session != nil && !cs.catchingUp && cs.alone == 0 && cs.hand.bytes < maxHandBytes
 }
 
 func (s *selectorState) ackWait() time.Duration {
@@ -110,6 +113,8 @@ func (c *Core) Resume(session *Session, id string) (link.ConsumerInfo, error) {
 	if s == nil || s.edge.session != nil {
 		return link.ConsumerInfo{}, queue.ErrConsumerClosed.Withf("no consumer with that id waits to be resumed: it was closed or its lease ended, so create a new one")
 	}
+	// Only a consumer with a lease says when it asks.
+	s.consumer.catchingUp = s.Edge.Lease > 0 && !s.Edge.Hold && len(s.consumer.lapses.byTag) > 0
 	return c.attach(session, s), nil
 }
 
@@ -154,7 +159,7 @@ func (c *Core) deliver(s *selectorState, m *subject) {
 func (c *Core) detach(s *selectorState, why error, died bool) {
 	c.endSession(s, why)
 	delete(c.consumers, s.Edge.ID)
-	s.Edge.ID, s.consumer.absentUntil = "", 0
+	s.Edge.ID, s.consumer.absentUntil, s.consumer.catchingUp = "", 0, false
 	c.vacate(s, died)
 	c.cancelAlarm(&s.consumer.alarm)
 }

@@ -101,6 +101,10 @@ func (c *Core) Took(session *Session, copies int) {
 		return
 	}
 	s.consumer.lastSeen = c.now
+	if s.consumer.catchingUp {
+		s.consumer.catchingUp = false
+		c.refresh(s)
+	}
 	if s.copies() {
 		for range min(copies, s.consumer.hand.count) {
 			s.consumer.hand.remove(s.consumer.hand.first())

@@ -91,6 +91,7 @@ func (c *Core) planForward(plan *commitPlan, s *selectorState, st Settlement) er
 			c.countRefusal(nil, noQueue)
 			return c.noSuchQueue(name)
 		}
+		addressThrough(q, name, &st.Publish[i])
 		if err := plan.add(q, &st.Publish[i], planning{drains: len(acked) > 0}); err != nil {
 			return err
 		}
