@@ -32,12 +32,13 @@ const (
 )
 
 // A Destination receives sequences into a queue. It is an [net/http.Handler],
-// and checks no credentials: wrap it in a handler that does. It acknowledges a
-// message once that is durable. It is safe for concurrent use.
+// and checks no credentials: wrap it in a handler that does, and set Identify. It
+// acknowledges a message once that is durable. It is safe for concurrent use.
 type Destination struct {
 	engine  *engine.Engine
 	config  DestinationConfig
 	log     quietLog
+	intake  *intake
 	poster  *poster
 	mailbox *edge.Consumer // nil without replies
 	maxBody int
@@ -51,11 +52,14 @@ type Destination struct {
 
 	mu        sync.RWMutex // taken after a sequence's own lock, never before
 	sequences map[string]*inbound
-	byOffer   map[string]*inbound
-	byCreate  map[string]*inbound
-	farewells map[string]*soap.Envelope
-	departed  []string // the keys of farewells, oldest first
+	byOffer   map[claim]*inbound
+	byCreate  map[claim]*inbound
+	farewells map[claim]*soap.Envelope
+	departed  []claim // the keys of farewells, oldest first
 }
+
+// A claim is an identifier in the mouth of one sender. From another it means something else, or nothing.
+type claim struct{ sender, id string }
 
 // NewDestination starts a destination, and resumes the sequences that one of
 // the same name left. ctx bounds only this call. Close it before the engine.
@@ -66,8 +70,9 @@ func NewDestination(ctx context.Context, e *engine.Engine, config DestinationCon
 	config = config.withDefaults()
 	d := &Destination{
 		engine: e, config: config, log: newQuietLog(config.Logger, "wsrm_destination", config.Name), maxBody: e.MaxBodyBytes(),
-		sequences: map[string]*inbound{}, byOffer: map[string]*inbound{}, byCreate: map[string]*inbound{}, farewells: map[string]*soap.Envelope{},
+		sequences: map[string]*inbound{}, byOffer: map[claim]*inbound{}, byCreate: map[claim]*inbound{}, farewells: map[claim]*soap.Envelope{},
 	}
+	d.intake = newIntake(d.maxBody, config.Understood)
 	d.poster = newPoster(config.Client, requestLimit(0))
 	d.life, d.stop = context.WithCancel(context.Background())
 	d.window.Store(int64(config.Window))
@@ -137,10 +142,10 @@ func (d *Destination) resumeSequence(ctx context.Context, name, queueName string
 func (d *Destination) register(in *inbound) {
 	d.sequences[in.ID] = in
 	if in.Offer != "" {
-		d.byOffer[in.Offer] = in
+		d.byOffer[in.claim(in.Offer)] = in
 	}
 	if in.CreateID != "" {
-		d.byCreate[in.CreateID] = in
+		d.byCreate[in.claim(in.CreateID)] = in
 	}
 }
 
@@ -148,18 +153,32 @@ func (d *Destination) unregister(in *inbound) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	delete(d.sequences, in.ID)
-	if d.byOffer[in.Offer] == in {
-		delete(d.byOffer, in.Offer)
+	if d.byOffer[in.claim(in.Offer)] == in {
+		delete(d.byOffer, in.claim(in.Offer))
 	}
-	if d.byCreate[in.CreateID] == in {
-		delete(d.byCreate, in.CreateID)
+	if d.byCreate[in.claim(in.CreateID)] == in {
+		delete(d.byCreate, in.claim(in.CreateID))
 	}
 }
 
-func (d *Destination) lookup(index map[string]*inbound, id string) *inbound {
+func (d *Destination) lookup(index map[claim]*inbound, c claim) *inbound {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	return index[id]
+	return index[c]
+}
+
+func (d *Destination) sequence(id string) *inbound {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return d.sequences[id]
+}
+
+// sequenceOf returns a sequence only to the sender that created it.
+func (d *Destination) sequenceOf(c claim) *inbound {
+	if in := d.sequence(c.id); in != nil && in.Creator == c.sender {
+		return in
+	}
+	return nil
 }
 
 // begin counts a piece of work that Close must wait for, or reports false after Close.

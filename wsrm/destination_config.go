@@ -38,6 +38,11 @@ type DestinationConfig struct {
 	// Client makes the callbacks. Its redirects are not followed.
 	Client *http.Client
 
+	// Identify names the sender of a request, such as by its client certificate. A
+	// sequence is then unknown to all but the sender that created it. It is called
+	// concurrently, and the name is stored and shown in stats.
+	Identify func(*http.Request) string
+
 	// MaxSequences is how many sequences may be open, 1024 by default. Past it, new ones are refused.
 	MaxSequences int
 	// Inactivity ends a sequence whose partner is silent for so long, 10 min by default.
@@ -68,7 +73,7 @@ func (c *DestinationConfig) Check() error {
 
 func (c DestinationConfig) withDefaults() DestinationConfig {
 	c.Name = cmp.Or(c.Name, c.Queue)
-	c.Window = cmp.Or(c.Window, DefaultWindow)
+	c.Window = cmp.Or(c.Window, defaultWindow)
 	c.ReplyWait = cmp.Or(c.ReplyWait, 2*time.Second)
 	c.MaxSequences = cmp.Or(c.MaxSequences, 1024)
 	c.Inactivity = cmp.Or(c.Inactivity, defaultInactivity)

@@ -24,7 +24,7 @@ func (d *Destination) create(r *http.Request, request *soap.Envelope) (*soap.Env
 		return nil, err
 	}
 	terms := rmdest.Terms{
-		Dialect: request.Or(soap.Newest()), ID: uuid.New().URN(), CreateID: request.MessageID, AcksTo: acksTo,
+		Dialect: request.Or(soap.Newest()), ID: uuid.New().URN(), Creator: request.Sender, CreateID: request.MessageID, AcksTo: acksTo,
 		NoEmptyAcks: request.FromGSOAP && request.RM == soap.RM10,
 	}
 	if offer := request.Control.Offer; offer != nil && d.config.Replies {
@@ -60,7 +60,8 @@ func calledAddress(r *http.Request, request *soap.Envelope) string {
 
 // open returns a new durable sequence, or the one that an earlier copy of the same request made.
 func (d *Destination) open(terms rmdest.Terms) (*inbound, error) {
-	candidates := [2]*inbound{d.lookup(d.byOffer, terms.Offer), d.lookup(d.byCreate, terms.CreateID)}
+	offer, create := claim{terms.Creator, terms.Offer}, claim{terms.Creator, terms.CreateID}
+	candidates := [2]*inbound{d.lookup(d.byOffer, offer), d.lookup(d.byCreate, create)}
 	for _, earlier := range candidates {
 		if earlier != nil && earlier.repeatedBy(&terms) {
 			return earlier, nil
@@ -70,7 +71,7 @@ func (d *Destination) open(terms rmdest.Terms) (*inbound, error) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	d.mu.Lock()
-	if candidates != [2]*inbound{d.byOffer[terms.Offer], d.byCreate[terms.CreateID]} {
+	if candidates != [2]*inbound{d.byOffer[offer], d.byCreate[create]} {
 		d.mu.Unlock()
 		return d.open(terms) // a copy of the request has come at the same moment
 	}
@@ -121,7 +122,7 @@ func (in *inbound) create() (err error) {
 
 // farewell answers Close and Terminate.
 func (d *Destination) farewell(request *soap.Envelope) (*soap.Envelope, error) {
-	id := request.Control.ID
+	id := claim{request.Sender, request.Control.ID}
 	answer, err := d.withSequence(id, func(in *inbound) (*soap.Envelope, error) {
 		return in.locked(func() (*soap.Envelope, error) {
 			if request.Kind == soap.Close {
@@ -154,7 +155,7 @@ func (d *Destination) farewell(request *soap.Envelope) (*soap.Envelope, error) {
 	return d.route(request, &own), nil
 }
 
-func (d *Destination) keepFarewell(id string, answer *soap.Envelope) {
+func (d *Destination) keepFarewell(id claim, answer *soap.Envelope) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if len(d.departed) == maxFarewells {

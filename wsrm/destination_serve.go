@@ -12,9 +12,12 @@ import (
 
 // ServeHTTP answers one SOAP request.
 func (d *Destination) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	request := readRequest(w, r, requestLimit(d.maxBody), d.config.Understood)
-	if request == nil {
-		return
+	d.intake.serve(w, r, func(request *soap.Envelope) { d.respond(w, r, request) })
+}
+
+func (d *Destination) respond(w http.ResponseWriter, r *http.Request, request *soap.Envelope) {
+	if d.config.Identify != nil {
+		request.Sender = d.config.Identify(r)
 	}
 	if !d.begin() {
 		unavailable(w)
@@ -48,10 +51,10 @@ func unknownSequence(id string) *soap.Fault {
 // answer returns the HTTP response, where nil is a 202. An error that is a *soap.Fault is the peer's to read.
 func (d *Destination) answer(r *http.Request, request *soap.Envelope) (*soap.Envelope, error) {
 	if request.Kind == soap.Application && request.Sequence != nil {
-		return d.withSequence(request.Sequence.ID, func(in *inbound) (*soap.Envelope, error) { return in.receive(r.Context(), request) })
+		return d.withSequence(claim{request.Sender, request.Sequence.ID}, func(in *inbound) (*soap.Envelope, error) { return in.receive(r.Context(), request) })
 	}
 	ends := request.Kind == soap.Close || request.Kind == soap.Terminate
-	if ends && d.lookup(d.sequences, request.Control.ID) == nil {
+	if ends && d.sequenceOf(claim{request.Sender, request.Control.ID}) == nil {
 		return d.farewell(request)
 	}
 	offered, err := d.ackReplies(request)
@@ -75,10 +78,10 @@ func (d *Destination) answer(r *http.Request, request *soap.Envelope) (*soap.Env
 	return nil, soap.Senderf(soap.WSRMRequired, "This endpoint needs WS-ReliableMessaging. Create a sequence with CreateSequence, and send the message in it.")
 }
 
-func (d *Destination) withSequence(id string, f func(*inbound) (*soap.Envelope, error)) (*soap.Envelope, error) {
-	in := d.lookup(d.sequences, id)
+func (d *Destination) withSequence(c claim, f func(*inbound) (*soap.Envelope, error)) (*soap.Envelope, error) {
+	in := d.sequenceOf(c)
 	if in == nil {
-		return nil, unknownSequence(id)
+		return nil, unknownSequence(c.id)
 	}
 	return f(in)
 }
@@ -87,7 +90,7 @@ func (d *Destination) withSequence(id string, f func(*inbound) (*soap.Envelope, 
 func (d *Destination) ackReplies(env *soap.Envelope) (offered bool, err error) {
 	for i := range env.Acks {
 		ack := &env.Acks[i]
-		if in := d.lookup(d.byOffer, ack.ID); in != nil {
+		if in := d.lookup(d.byOffer, claim{env.Sender, ack.ID}); in != nil {
 			offered = true
 			_, ackErr := in.locked(func() (*soap.Envelope, error) { return nil, in.ackReplies(ack) })
 			err = cmp.Or(err, ackErr)
@@ -98,7 +101,7 @@ func (d *Destination) ackReplies(env *soap.Envelope) (offered bool, err error) {
 
 func (d *Destination) poll(request *soap.Envelope) (answer *soap.Envelope, err error) {
 	for _, id := range slices.Compact(slices.Sorted(slices.Values(request.AckRequested))) {
-		one, err := d.withSequence(id, func(in *inbound) (*soap.Envelope, error) {
+		one, err := d.withSequence(claim{request.Sender, id}, func(in *inbound) (*soap.Envelope, error) {
 			return in.locked(func() (*soap.Envelope, error) { return in.state.Answer(in.conditions(), request), nil })
 		})
 		switch {
@@ -142,6 +145,6 @@ func (d *Destination) route(request, answer *soap.Envelope) *soap.Envelope {
 		return answer
 	}
 	answer.Dialect = request.Or(answer.Dialect)
-	d.call(answer) // a peer that does not get it asks again
+	d.call(request.Sender, answer) // a peer that does not get it asks again
 	return nil
 }

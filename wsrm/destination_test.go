@@ -153,7 +153,7 @@ func TestShortSequencesLeaveNothingBehind(t *testing.T) {
 		p.post(p.control(soap.Terminate))
 	}
 	for range 2 * maxFarewells {
-		d.keepFarewell(uuid.NewString(), nil)
+		d.keepFarewell(claim{id: uuid.NewString()}, nil)
 	}
 	if left := len(n.stats().Producers) + len(d.sequences) + len(d.byCreate); left > 0 || len(d.farewells) != maxFarewells || n.holds("in") != 50 {
 		t.Errorf("%d entries and %d farewells are left, with %d messages", left, len(d.farewells), n.holds("in"))

@@ -8,16 +8,11 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/queuegraph/qengine/internal/rmsource"
 	"github.com/queuegraph/qengine/internal/soap"
 )
-
-// maxDrain is how much of a refused request is read, so that its sender gets to read the fault.
-const maxDrain = 16 << 20
 
 // poster posts envelopes.
 type poster struct {
@@ -118,61 +113,6 @@ func outcome(status int, answer *soap.Envelope, readErr error) rmsource.Result {
 	}
 	err := fmt.Errorf("it answers HTTP %d %s%s", status, http.StatusText(status), hint)
 	return rmsource.Result{Err: err, Hopeless: status == http.StatusRequestEntityTooLarge}
-}
-
-// readRequest returns the request's envelope, or answers the request and returns nil.
-func readRequest(w http.ResponseWriter, r *http.Request, limit int, understood []string) *soap.Envelope {
-	if r.Method != http.MethodPost {
-		w.Header().Set("Allow", http.MethodPost)
-		http.Error(w, "This is a WS-ReliableMessaging endpoint. POST a SOAP envelope to it.", http.StatusMethodNotAllowed)
-		return nil
-	}
-	env, err := soap.Read(r.Header, r.Body, limit)
-	var fault *soap.Fault
-	switch {
-	case err == nil:
-		if fault = notUnderstood(env, understood); fault == nil {
-			return env
-		}
-	case errors.Is(err, soap.ErrEmpty):
-		fault = soap.Senderf("", "The request is empty; send a SOAP envelope.")
-	case !errors.As(err, &fault):
-		// It was cut short, which is not the message's fault: no SOAP fault, so that it is sent again.
-		http.Error(w, "The request was cut short. Send it again.", http.StatusRequestTimeout)
-		return nil
-	case fault.TooLarge && r.Header.Get("Expect") == "":
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(10 * time.Second)) // not every server has one
-		_, _ = io.CopyN(io.Discard, r.Body, maxDrain)
-	}
-	soap.Respond(w, faultAnswer(env, fault))
-	return nil
-}
-
-func notUnderstood(env *soap.Envelope, understood []string) *soap.Fault {
-	var names []string
-	for _, name := range env.Mandatory {
-		if text := "{" + name.Space + "}" + name.Local; !slices.Contains(understood, text) {
-			names = append(names, text)
-		}
-	}
-	if names == nil {
-		return nil
-	}
-	reason := "The header " + soap.Clip(strings.Join(names, ", "), 500) + " is marked mustUnderstand, and is not understood here."
-	if strings.Contains(reason, "}Security") {
-		reason += " WS-Security is not spoken; use TLS."
-	}
-	return &soap.Fault{Code: soap.MustUnderstand, Reason: reason}
-}
-
-func faultAnswer(request *soap.Envelope, fault *soap.Fault) *soap.Envelope {
-	return &soap.Envelope{Dialect: request.Or(soap.Newest()), RelatesTo: request.MessageID, Mandatory: request.Mandatory, Fault: fault}
-}
-
-// unavailable answers without a SOAP fault, which would end a WCF session; this makes it try again.
-func unavailable(w http.ResponseWriter) {
-	w.Header().Set("Retry-After", "1")
-	http.Error(w, "The engine cannot take messages now. Send this again.", http.StatusServiceUnavailable)
 }
 
 // parseHTTP returns an absolute HTTP URL without credentials, or nil.

@@ -46,6 +46,8 @@ type inbound struct {
 
 func (in *inbound) token() string { return strings.TrimPrefix(in.ID, "urn:uuid:") }
 
+func (in *inbound) claim(id string) claim { return claim{in.Creator, id} }
+
 func (in *inbound) conditions() rmdest.Conditions {
 	account, _ := in.producer.Account()
 	d := in.d
@@ -250,6 +252,9 @@ func (in *inbound) status(c rmdest.Conditions) graph.EdgeStatus {
 			"role": "destination", "sequence": in.ID, "version": string(in.RM), "state": "open",
 			"acknowledged": received.String(), "gaps": received.Gaps().String(),
 		},
+	}
+	if in.Creator != "" {
+		status.Details["sender"] = in.Creator
 	}
 	if s.IsClosed() {
 		status.Details["state"] = "closed"

@@ -22,7 +22,7 @@ func (in *inbound) callBack() time.Time {
 		in.d.spawn(func() {
 			ok := true
 			for _, env := range due {
-				ok = ok && in.d.call(env)
+				ok = ok && in.d.call(in.Creator, env)
 			}
 			in.tendAfter(func() {
 				in.calling = false
@@ -45,7 +45,7 @@ func (in *inbound) callBack() time.Time {
 }
 
 // call posts an envelope to a peer's own address, and reports whether it was taken.
-func (d *Destination) call(env *soap.Envelope) bool {
+func (d *Destination) call(peer string, env *soap.Envelope) bool {
 	// The operator may have withdrawn the permission since the sequence was made.
 	if !d.mayDial(env.To.Address) {
 		d.log.warn("a peer's address is no longer under callbacks", slog.String("address", display(env.To.Address)))
@@ -56,6 +56,7 @@ func (d *Destination) call(env *soap.Envelope) bool {
 	result := d.poster.post(ctx, env, func() {})
 	err := result.Err
 	if result.Envelope != nil {
+		result.Envelope.Sender = peer
 		if _, err = d.ackReplies(result.Envelope); result.Envelope.Fault != nil {
 			err = result.Envelope.Fault
 		}

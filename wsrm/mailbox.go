@@ -64,7 +64,7 @@ func (d *Destination) takeReply(_ context.Context, delivery *edge.Delivery) erro
 		return edge.Permanent(fmt.Errorf("the address %q is not the return address of a WS-RM request: leave a reply's address empty", delivery.Address))
 	}
 	ended := edge.Permanent(errors.New("the request's WS-RM sequence has ended"))
-	in := d.lookup(d.sequences, "urn:uuid:"+token)
+	in := d.sequence("urn:uuid:" + token)
 	if in == nil {
 		return ended
 	}

@@ -18,6 +18,7 @@ type partner struct {
 	t         testing.TB
 	handler   http.Handler
 	id, offer string
+	sender    string   // the HTTP header From
 	status    int      // of the latest response
 	heard     [][]byte // every response with a body
 }
@@ -49,7 +50,7 @@ func (p *partner) post(env *soap.Envelope) *soap.Envelope {
 	if env.To.Address == "" {
 		env.To.Address = "http://public.example/rm"
 	}
-	header := http.Header{}
+	header := http.Header{"From": {p.sender}}
 	env.SetHeaders(header)
 	return p.postBytes(header, env.Bytes())
 }

@@ -28,6 +28,7 @@ type Source struct {
 	config   SourceConfig
 	protocol rmsource.Config
 	log      quietLog
+	intake   *intake
 	// Messages have connections of their own, so that a poll never waits behind one.
 	messages, polls *poster
 
@@ -59,6 +60,7 @@ func NewSource(ctx context.Context, e *engine.Engine, config SourceConfig) (*Sou
 		engine: e, config: config, protocol: config.protocol(e.MaxBodyBytes()), log: newQuietLog(config.Logger, "wsrm_source", config.Name),
 		posted: make(chan *posted), finish: make(chan struct{}, 1), done: make(chan struct{}),
 	}
+	s.intake = newIntake(s.protocol.MaxBodyBytes, nil)
 	limit := requestLimit(s.protocol.MaxBodyBytes)
 	s.messages, s.polls = newPoster(config.Client, limit), newPoster(config.Client, limit)
 	s.messages.authorization, s.polls.authorization = config.authorization(), config.authorization()
@@ -128,11 +130,12 @@ func sleep(ctx context.Context, d time.Duration) bool {
 }
 
 // ServeHTTP takes what the partner posts to AcksTo, and answers once that is durable.
+// It checks no credentials, and whoever reaches it can acknowledge messages: wrap it in a handler that does.
 func (s *Source) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	env := readRequest(w, r, requestLimit(s.protocol.MaxBodyBytes), nil)
-	if env == nil {
-		return
-	}
+	s.intake.serve(w, r, func(env *soap.Envelope) { s.respond(w, r, env) })
+}
+
+func (s *Source) respond(w http.ResponseWriter, r *http.Request, env *soap.Envelope) {
 	p := &posted{envelope: env, taken: make(chan bool, 1)}
 	select {
 	case s.posted <- p:

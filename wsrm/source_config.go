@@ -135,7 +135,7 @@ func (c *SourceConfig) authorization() string {
 
 func (c *SourceConfig) protocol(maxBodyBytes int) rmsource.Config {
 	return rmsource.Config{
-		Dialect: c.dialect(), URL: c.URL, Action: c.Action, Window: cmp.Or(c.Window, DefaultWindow), AcksTo: c.AcksTo,
+		Dialect: c.dialect(), URL: c.URL, Action: c.Action, Window: cmp.Or(c.Window, defaultWindow), AcksTo: c.AcksTo,
 		Replies: c.Replies, ReplyTimeout: c.ReplyTimeout, MaxBodyBytes: maxBodyBytes,
 		Retry: rmsource.Retry(c.Retry.withDefaults()), Inactivity: cmp.Or(c.Inactivity, defaultInactivity),
 		FirstPoll: cmp.Or(c.firstPoll, 100*time.Millisecond), LastPoll: cmp.Or(c.lastPoll, 30*time.Second),

@@ -14,35 +14,33 @@ package wsrm
 import (
 	"time"
 
-	"github.com/queuegraph/qengine/internal/rmmessage"
 	"github.com/queuegraph/qengine/queue"
 )
 
 // The headers of a message that came from SOAP or goes to it. The message's
 // body is the content of the SOAP Body, as UTF-8 XML that stands alone.
+// The W3C headers traceparent and tracestate pass between a message and HTTP.
 const (
 	// HeaderAction is the SOAP action. It overrides a source's Action.
-	HeaderAction = rmmessage.Action
+	HeaderAction = "Soap-Action"
 	// HeaderBlock has one value for each of the application's header blocks.
-	HeaderBlock = rmmessage.Header
+	HeaderBlock = "Soap-Header"
 	// HeaderMessageID is the WS-Addressing MessageID that a message came with.
-	HeaderMessageID = rmmessage.MessageID
+	HeaderMessageID = "Soap-Message-Id"
 	// HeaderSequence and HeaderNumber say where in which sequence a message came.
-	HeaderSequence = rmmessage.Sequence
-	HeaderNumber   = rmmessage.Number
+	HeaderSequence = "Wsrm-Sequence"
+	HeaderNumber   = "Wsrm-Number"
 	// HeaderRequestID, on a reply that a source publishes, is the ID of the message that it answers.
-	HeaderRequestID = rmmessage.RequestID
+	HeaderRequestID = "Wsrm-Request-Id"
 	// HeaderFault is the code and reason of a reply that is a SOAP fault.
-	HeaderFault = rmmessage.Fault
+	HeaderFault = "Soap-Fault"
 )
 
-// The default and the greatest window, in messages, of both roles. They are WCF's.
-const (
-	DefaultWindow = 8
-	MaxWindow     = 4096
-)
+// MaxWindow is the greatest window of both roles, in messages. It is WCF's.
+const MaxWindow = 4096
 
 const (
+	defaultWindow     = 8
 	defaultInactivity = 10 * time.Minute
 	// prefix starts the names of the adapter's producers and consumers, and is their kind in stats.
 	prefix = "wsrm"

@@ -54,7 +54,7 @@ func (v value) checkServedPath(p string) {
 	first, _, _ := strings.Cut(strings.TrimPrefix(p, "/"), "/")
 	if !plainPath.MatchString(p) || path.Clean(p) != p {
 		v.errorf("%s: the path %.80q is not valid: write one such as /rm/orders", v.label, p)
-	} else if slices.Contains(ownPaths, first) {
+	} else if slices.Contains(ownPaths, strings.ToLower(first)) {
 		v.errorf("%s: /%s belongs to qengine itself: use a path such as /rm/orders", v.label, first)
 	}
 }

@@ -26,6 +26,7 @@ const maxRanges = 128
 type Terms struct {
 	soap.Dialect
 	ID       string
+	Creator  string         `json:",omitempty"` // the only sender that may use the sequence
 	CreateID string         `json:",omitempty"` // the MessageID of CreateSequence
 	AcksTo   *soap.Endpoint `json:",omitempty"` // nil for the back channel
 	Offer    string         `json:",omitempty"` // the accepted sequence for replies

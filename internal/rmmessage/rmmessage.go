@@ -31,6 +31,8 @@ func FromEnvelope(env *soap.Envelope) queue.Message {
 	}
 	set(Action, env.Action)
 	set(MessageID, env.MessageID)
+	set(soap.TraceParent, env.Trace.Parent)
+	set(soap.TraceState, env.Trace.State)
 	if env.Sequence != nil {
 		set(Sequence, env.Sequence.ID)
 		set(Number, strconv.FormatUint(env.Sequence.Number, 10))
@@ -49,6 +51,7 @@ type Content struct {
 	Action  string
 	Headers []string `json:",omitempty"`
 	Body    []byte
+	Trace   soap.Trace `json:",omitzero"`
 }
 
 // ContentOf returns what a message sends, or why it cannot be sent. The
@@ -59,6 +62,7 @@ func ContentOf(m *queue.Message, action string) (Content, error) {
 		return Content{}, fmt.Errorf("the body is not well-formed XML for a SOAP Body: %s", soap.Clip(err.Error(), 300))
 	}
 	c := Content{Action: cmp.Or(m.Headers.Get(Action), action), Body: body}
+	c.Trace = soap.TraceOf(m.Headers.Values(soap.TraceParent), m.Headers.Values(soap.TraceState))
 	if c.Action == "" {
 		return Content{}, fmt.Errorf("there is no action: give the message a %s header, or the source an action", Action)
 	}
@@ -77,7 +81,7 @@ func ContentOf(m *queue.Message, action string) (Content, error) {
 
 // Fill puts the content into an envelope.
 func (c Content) Fill(env *soap.Envelope) {
-	env.Action, env.Headers, env.Body = c.Action, c.Headers, c.Body
+	env.Action, env.Headers, env.Body, env.Trace = c.Action, c.Headers, c.Body, c.Trace
 }
 
 // Size returns about how many bytes a message takes.

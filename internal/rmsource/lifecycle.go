@@ -10,6 +10,8 @@ import (
 const (
 	// farewellTries bounds Close and Terminate when nothing depends on their answer.
 	farewellTries = 5
+	// controlPatience is how long a control exchange may be open before stats mention it.
+	controlPatience = 2 * time.Second
 	// ackInterval is how long peers usually batch the acknowledgements that they post.
 	ackInterval = 200 * time.Millisecond
 )
@@ -21,6 +23,7 @@ type control struct {
 	sentAt    time.Time
 	due       time.Time
 	tries     int
+	overdue   bool // it has been unanswered for long enough to tell the operator
 	// fruitless counts the sequences in a row that ended with nothing paid or dead-lettered.
 	fruitless int
 }
@@ -85,7 +88,11 @@ func (s *Source) hasHadItsChance(now time.Time) bool {
 
 func (s *Source) sendControl(now time.Time) {
 	c := &s.control
-	if s.Phase == Idle && (s.finishing || len(s.entries) == 0) || s.inProgress(forControl) > 0 || !s.wake(now, c.due) {
+	if s.inProgress(forControl) > 0 {
+		c.overdue = c.overdue || s.wake(now, c.sentAt.Add(controlPatience))
+		return
+	}
+	if s.Phase == Idle && (s.finishing || len(s.entries) == 0) || !s.wake(now, c.due) {
 		return
 	}
 	if c.messageID == "" {
@@ -109,6 +116,7 @@ func (s *Source) sendControl(now time.Time) {
 	}
 	c.sentAt = now
 	c.tries++
+	s.wake(now, now.Add(controlPatience))
 	s.send(now, &exchange{purpose: forControl}, env)
 }
 

@@ -228,3 +228,18 @@ func TestAPeerThatOnlyAcknowledgesOnClose(t *testing.T) {
 		t.Errorf("%d possible duplicates", r.Counts.PossibleDuplicates)
 	}
 }
+
+func TestAPeerThatIsSilentAtCreationShowsAsTrouble(t *testing.T) {
+	r := newRig(t, nil)
+	r.publish("a")
+	create := r.await("Create")
+	if trouble := r.Status().Trouble; trouble != "" {
+		t.Errorf("at once the trouble is %q", trouble)
+	}
+	if r.wait(controlPatience); !strings.Contains(r.Status().Trouble, "has not answered") {
+		t.Errorf("the trouble is %q", r.Status().Trouble)
+	}
+	if r.acceptWith(create, soap.Control{}); r.Status().Trouble != "" {
+		t.Errorf("after its answer the trouble is %q", r.Status().Trouble)
+	}
+}

@@ -300,6 +300,8 @@ func (s *Source) Status() Status {
 		Sent: s.highest, Acked: s.acked, Polling: !s.poller.due.IsZero(), Timeout: s.timer.timeout(0),
 	}
 	switch {
+	case status.Trouble == "" && s.control.overdue:
+		status.Trouble = "the peer has not answered the request to create or end a sequence yet"
 	case status.Trouble != "" || s.Phase != Open:
 	case s.window == 0:
 		status.Trouble = "the peer reports BufferRemaining 0: its application is not taking messages"

@@ -47,6 +47,9 @@ type Envelope struct {
 
 	// FromGSOAP says that the sender shows gSOAP's marks. It is only read.
 	FromGSOAP bool
+	// Sender is who the transport says sent it. It is neither read nor written.
+	Sender string
+	Trace  Trace
 
 	Kind    Kind
 	Control Control // the Body, unless Kind is Application

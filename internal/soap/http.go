@@ -31,6 +31,7 @@ func Read(header http.Header, body io.Reader, limit int) (*Envelope, error) {
 	if env.SOAP == "" && (mediaType == "text/xml" || params["start-info"] == "text/xml") {
 		env.SOAP = SOAP11
 	}
+	env.Trace = TraceOf(header["Traceparent"], header["Tracestate"])
 	env.FromGSOAP = env.FromGSOAP || strings.HasPrefix(header.Get("User-Agent"), "gSOAP")
 	if err == nil && env.Action == "" {
 		if env.Action = params["action"]; env.Action == "" {
@@ -41,6 +42,12 @@ func Read(header http.Header, body io.Reader, limit int) (*Envelope, error) {
 		}
 	}
 	return env, err
+}
+
+// Swells reports whether a small body can stand for an envelope of any size, as a compressed one or an MTOM package can.
+func Swells(header http.Header) bool {
+	mediaType := trim(header.Get("Content-Type"))
+	return header.Get("Content-Encoding") != "" || len(mediaType) > 9 && strings.EqualFold(mediaType[:9], "multipart")
 }
 
 func tooLarge(limit int) *Fault {
@@ -112,6 +119,7 @@ func document(data []byte, mediaType string, params map[string]string, limit int
 
 // SetHeaders sets the HTTP headers of a request that carries the envelope.
 func (e *Envelope) SetHeaders(header http.Header) {
+	e.Trace.setHeaders(header)
 	action := `"` + quotable(e.action()) + `"`
 	if e.SOAP == SOAP11 {
 		header.Set("Content-Type", e.contentType())
@@ -157,6 +165,7 @@ func Respond(w http.ResponseWriter, e *Envelope) {
 		status = http.StatusInternalServerError
 	}
 	data := e.Bytes()
+	e.Trace.setHeaders(w.Header())
 	w.Header().Set("Content-Type", e.contentType())
 	w.Header().Set("Content-Length", strconv.Itoa(len(data)))
 	w.WriteHeader(status)

@@ -5,7 +5,7 @@ import (
 	"strings"
 )
 
-// maxNodes bounds the memory of one header block or protocol body.
+// maxNodes bounds the memory of the header blocks and protocol body of one envelope.
 const maxNodes = 1 << 14
 
 // node is a small piece of XML read whole: a header block or a protocol body.
@@ -20,16 +20,16 @@ type node struct {
 
 // tree reads the open element.
 func (s *scanner) tree() (*node, error) {
-	budget := maxNodes
 	if !slices.Equal(s.kept, s.scope) {
 		s.kept = slices.Clone(s.scope)
+		s.nodes += len(s.kept) / 8
 	}
-	return s.subtree(s.kept, &budget)
+	return s.subtree(s.kept)
 }
 
-func (s *scanner) subtree(inScope scope, budget *int) (*node, error) {
-	if *budget--; *budget < 0 {
-		return nil, s.errorf("a header block or protocol message has more than %d elements", maxNodes)
+func (s *scanner) subtree(inScope scope) (*node, error) {
+	if s.nodes += 1 + len(s.top().attrs)/4; s.nodes > maxNodes {
+		return nil, Senderf("", "The Header and the protocol's part of the Body are past the limit of %d elements.", maxNodes)
 	}
 	n := &node{element: s.top(), scope: inScope}
 	n.attrs = slices.Clone(n.attrs)
@@ -46,9 +46,9 @@ func (s *scanner) subtree(inScope scope, budget *int) (*node, error) {
 			childScope := inScope
 			if len(s.scope) > len(inScope) {
 				childScope = slices.Clone(s.scope)
-				*budget -= len(childScope) / 8
+				s.nodes += len(childScope) / 8
 			}
-			child, err := s.subtree(childScope, budget)
+			child, err := s.subtree(childScope)
 			if err != nil {
 				return nil, err
 			}

@@ -11,7 +11,7 @@ import (
 
 // Bounds on the shape of XML, so that reading takes time in proportion to size.
 const (
-	MaxDepth      = 128
+	maxDepth      = 128
 	maxNamespaces = 512 // in scope at once
 	maxAttributes = 512 // on one element
 )
@@ -48,6 +48,7 @@ type scanner struct {
 	scope scope
 	kept  scope // the latest copy of scope, which nodes share
 	open  []element
+	nodes int  // what the trees read so far have cost, of maxNodes
 	sawPI bool // a processing instruction inside an element
 }
 
@@ -79,8 +80,8 @@ func (s *scanner) next() (token, error) {
 func (s *scanner) top() element { return s.open[len(s.open)-1] }
 
 func (s *scanner) push(attrs []xml.Attr) (err error) {
-	if len(s.open) == MaxDepth {
-		return s.errorf("elements are nested deeper than the limit of %d", MaxDepth)
+	if len(s.open) == maxDepth {
+		return s.errorf("elements are nested deeper than the limit of %d", maxDepth)
 	}
 	e := element{raw: s.name, attrs: attrs, offset: s.start, outer: len(s.scope)}
 	for _, a := range attrs {
