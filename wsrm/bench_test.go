@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/internal/soap"
+	"github.com/queuegraph/qengine/queue"
 )
 
 const benchSequences = 64
@@ -95,6 +97,25 @@ func BenchmarkDestination(b *testing.B) {
 	load(b, serve(b, d), ids, func(answer []byte, n uint64) bool {
 		return bytes.Contains(answer, []byte(`Upper="`+strconv.FormatUint(n, 10)+`"`))
 	})
+}
+
+// BenchmarkSource drains a backlog from one engine to another, over one sequence.
+func BenchmarkSource(b *testing.B) {
+	for _, window := range []int{defaultWindow, 256, MaxWindow} {
+		b.Run("window="+strconv.Itoa(window), func(b *testing.B) {
+			near, far := newNode(b, "out"), newNode(b, "in")
+			url := serve(b, far.destination(DestinationConfig{Queue: "in", Window: window}))
+			_, err := near.PublishBatch(b.Context(), "out", slices.Repeat([]queue.Message{{Body: kibibyte}}, b.N))
+			must(b, err)
+			b.ResetTimer()
+			source, err := NewSource(b.Context(), near.Engine, SourceConfig{Queue: "out", URL: url, Action: "urn:put", Window: window})
+			must(b, err)
+			defer source.Close()
+			far.take("in", b.N)
+			b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "msg/s")
+			b.ReportMetric(float64(near.sourceStatus("out").Counts["resends"]), "resends")
+		})
+	}
 }
 
 func heapAndStacks() float64 {
