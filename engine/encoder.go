@@ -5,6 +5,7 @@ import (
 	cryptorand "crypto/rand"
 	"encoding/binary"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/google/uuid"
 
@@ -13,24 +14,22 @@ import (
 	"github.com/queuegraph/qengine/queue"
 )
 
-const (
-	slabBytes = 32 << 10
-	// envelopeGuess covers the record of most messages, beyond their bodies.
-	envelopeGuess = 256
-)
+// envelopeGuess covers the record of most messages, beyond their bodies.
+const envelopeGuess = 256
 
 // An encoder turns messages into entries for the core. It is not safe for concurrent use.
 type encoder struct {
 	random *rand.ChaCha8
-	slab   []byte
-	id     [16]byte
-	run    int // ids that may still follow from id
+	// passing holds the records that are routed at once, and lasting those that may wait.
+	passing, lasting arena
+	id               [16]byte
+	run              int // ids that may still follow from id
 }
 
 func newEncoder() encoder {
 	var seed [32]byte
 	_, _ = cryptorand.Read(seed[:]) // it never fails
-	return encoder{random: rand.NewChaCha8(seed)}
+	return encoder{random: rand.NewChaCha8(seed), passing: arena{reusable: true}}
 }
 
 // restart makes the next id read the clock. Each batch begins with it.
@@ -51,22 +50,34 @@ func (enc *encoder) newID() [16]byte {
 	return enc.id
 }
 
-// encode copies m, which has passed its check. id, if not nil, is used where m has none.
-func (enc *encoder) encode(m *queue.Message, queueName string, id *[16]byte) core.Entry {
-	var fresh [16]byte
-	if id == nil && m.ID == "" {
-		fresh = enc.newID()
-		id = &fresh
+// A messageID is what a receipt needs of a message, whose record may be gone by then.
+type messageID struct {
+	given     string
+	generated [16]byte
+}
+
+func (id *messageID) String() string {
+	if id.given != "" || id.generated == [16]byte{} {
+		return id.given
 	}
-	var entry core.Entry
-	if need := len(m.Body) + envelopeGuess; need > slabBytes/8 {
-		entry.Record = record.Append(make([]byte, 0, need), m, queueName, id)
+	return record.FormatID(id.generated)
+}
+
+func (enc *encoder) idFor(m *queue.Message) messageID {
+	if m.ID != "" {
+		return messageID{given: m.ID}
+	}
+	return messageID{generated: enc.newID()}
+}
+
+// encode copies m, which has passed its check.
+func (a *arena) encode(m *queue.Message, queueName string, id messageID) (entry core.Entry) {
+	if need := len(m.Body) + envelopeGuess; len(m.Body) > core.MaxInlineBody {
+		// Appending to a full slice takes new memory without clearing it first.
+		envelope := record.AppendEnvelope(make([]byte, 0, envelopeGuess), m, queueName, &id.generated)
+		entry.Record = append(slices.Clip(envelope), m.Body...)
 	} else {
-		if cap(enc.slab) < need {
-			enc.slab = make([]byte, 0, slabBytes)
-		}
-		rec := record.Append(enc.slab, m, queueName, id)
-		entry.Record, enc.slab = rec[:len(rec):len(rec)], rec[len(rec):]
+		entry.Record = a.use(append(record.AppendEnvelope(a.room(need), m, queueName, &id.generated), m.Body...))
 	}
 	if m.TTL != 0 || m.Delay != 0 || !m.NotBefore.IsZero() {
 		entry.Timing = &core.Timing{TTL: m.TTL, Delay: m.Delay}
@@ -97,22 +108,15 @@ func (e *Engine) encodeAll(count int, each func(i int) (queueName string, m *que
 	e.intake.encoder.restart()
 	for i := range entries {
 		name, m := each(i)
-		entries[i] = e.intake.encoder.encode(m, name, nil)
+		enc := &e.intake.encoder
+		entries[i] = enc.lasting.encode(m, name, enc.idFor(m))
 	}
 	return entries, nil
 }
 
-func receiptOf(e *core.Entry) queue.Receipt {
-	receipt := queue.Receipt{Outcome: e.Outcome.Public(), Err: e.Err}
-	if e.Record != nil {
-		receipt.ID = e.Record.ID()
-	}
-	return receipt
-}
-
 func receiptsOf(entries []core.Entry) (receipts []queue.Receipt) {
-	for i := range entries {
-		receipts = append(receipts, receiptOf(&entries[i]))
+	for _, e := range entries {
+		receipts = append(receipts, queue.Receipt{ID: e.Record.ID(), Outcome: e.Outcome.Public(), Err: e.Err})
 	}
 	return receipts
 }

@@ -119,12 +119,14 @@ func (in *intake) leaveLine(line lineName, l load) {
 	in.relieve()
 }
 
-// take swaps the waiting commands for an empty list, and says whether more can come.
+// take swaps the waiting commands for an empty list, and says whether more can
+// come. Those taken before must have been run.
 func (in *intake) take(spare []command) (_ []command, closed bool) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	taken := in.commands
 	in.commands, in.open, in.unrouted = spare, nil, load{}
+	in.encoder.passing.turn()
 	in.relieve()
 	return taken, in.err != nil
 }

@@ -57,6 +57,7 @@ func checkBatchSize(count int) error {
 // A batch is messages for one queue that are answered together.
 type batch struct {
 	core.Publish
+	ids      []messageID
 	done     chan struct{}
 	answered bool
 	// leave, for a batch that may wait, frees its share of its line.
@@ -64,7 +65,7 @@ type batch struct {
 }
 
 func (e *Engine) newBatch(to lineName, options link.PublishOptions, capacity int) *batch {
-	b := &batch{done: make(chan struct{})}
+	b := &batch{ids: make([]messageID, 0, capacity), done: make(chan struct{})}
 	b.Publish = core.Publish{Queue: to.queue, Options: options, Entries: make([]core.Entry, 0, capacity), Caller: b}
 	if to.producer != nil {
 		b.Producer = &to.producer.session
@@ -74,10 +75,18 @@ func (e *Engine) newBatch(to lineName, options link.PublishOptions, capacity int
 	return b
 }
 
-func (b *batch) Done() <-chan struct{}           { return b.done }
-func (b *batch) Receipt(index int) queue.Receipt { return receiptOf(&b.Entries[index]) }
-func (b *batch) run(d *driver)                   { d.core.Publish(&b.Publish) }
-func (b *batch) abort(err error)                 { b.Answer(err) }
+func (b *batch) Done() <-chan struct{} { return b.done }
+func (b *batch) run(d *driver)         { d.core.Publish(&b.Publish) }
+func (b *batch) abort(err error)       { b.Answer(err) }
+
+func (b *batch) add(id messageID, entry core.Entry) {
+	b.ids, b.Entries = append(b.ids, id), append(b.Entries, entry)
+}
+
+func (b *batch) Receipt(index int) queue.Receipt {
+	e := &b.Entries[index]
+	return queue.Receipt{ID: b.ids[index].String(), Outcome: e.Outcome.Public(), Err: e.Err}
+}
 
 // Answer releases the receipts. With an error, none of them can be trusted.
 func (b *batch) Answer(err error) {
@@ -86,6 +95,9 @@ func (b *batch) Answer(err error) {
 	}
 	if b.answered = true; err != nil {
 		b.Fail(err, true)
+	}
+	for i := range b.Entries {
+		b.Entries[i].Record = nil // a receipt that is kept must not keep the body
 	}
 	if b.leave != nil {
 		b.leave()
@@ -116,7 +128,8 @@ func (e *Engine) publishOne(ctx context.Context, to lineName, m *queue.Message, 
 		b = e.newBatch(to, options, joinedMessages)
 	}
 	in.open = b
-	b.Entries = append(b.Entries, in.encoder.encode(m, to.queue, nil))
+	id := in.encoder.idFor(m)
+	b.add(id, in.encoder.passing.encode(m, to.queue, id))
 	in.unrouted = in.unrouted.plus(load{1, len(m.Body)}, 1)
 	return b, len(b.Entries) - 1
 }
@@ -129,10 +142,11 @@ func (e *Engine) publishBatch(ctx context.Context, to lineName, messages []queue
 		return link.Refusal(err)
 	}
 	var line *lineName
-	if waits(options) || to.producer != nil {
-		line = &to
-	}
 	in := e.intake
+	records := &in.encoder.passing
+	if waits(options) || to.producer != nil {
+		line, records = &to, &in.encoder.lasting
+	}
 	if err := in.lockForPublish(ctx, line); err != nil {
 		return link.Refusal(err)
 	}
@@ -140,16 +154,17 @@ func (e *Engine) publishBatch(ctx context.Context, to lineName, messages []queue
 	in.open = nil
 	b, size := e.newBatch(to, options, len(messages)), load{messages: len(messages)}
 	for i := range messages {
-		entry := core.Entry{Err: messages[i].Check(e.options.MaxBodyBytes)}
-		switch {
-		case entry.Err != nil:
-		case options.Key != [16]byte{}:
-			id := link.KeyedID(options.Key, i)
-			entry = in.encoder.encode(&messages[i], to.queue, &id)
-		default:
-			entry = in.encoder.encode(&messages[i], to.queue, nil)
+		m := &messages[i]
+		if err := m.Check(e.options.MaxBodyBytes); err != nil {
+			b.add(messageID{}, core.Entry{Err: err})
+			continue
 		}
-		b.Entries, size.bytes = append(b.Entries, entry), size.bytes+len(entry.Record)
+		id := messageID{generated: link.KeyedID(options.Key, i)}
+		if options.Key == [16]byte{} || m.ID != "" {
+			id = in.encoder.idFor(m)
+		}
+		b.add(id, records.encode(m, to.queue, id))
+		size.bytes += len(b.Entries[i].Record)
 	}
 	in.unrouted = in.unrouted.plus(size, 1)
 	if line != nil {

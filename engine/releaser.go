@@ -91,11 +91,9 @@ func (r *releaser) release(c commit) {
 		}
 		call.answer()
 	}
-	if len(effects.Outboxes) > 0 {
-		select {
-		case r.released <- c.effects:
-		default:
-		}
+	select {
+	case r.released <- c.effects:
+	default:
 	}
 }
 

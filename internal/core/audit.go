@@ -56,7 +56,7 @@ func (a *auditor) run(stop func() error) error {
 			}
 			if more {
 				c.page(q, next).each(func(r ref) { a.countSlot(&found, r) })
-				c.cache.shrink(auditCacheBytes)
+				c.shrinkReadCache(auditCacheBytes)
 			}
 		}
 		a.checkQueue(q, &found)

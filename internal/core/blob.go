@@ -8,9 +8,9 @@ import (
 	"github.com/queuegraph/qengine/internal/record"
 )
 
-// maxInlineBody is the largest body that lies in a page. A larger one has a key
+// MaxInlineBody is the largest body that lies in a page. A larger one has a key
 // of its own, which copies, history and arrival hops share.
-const maxInlineBody = 2 << 10
+const MaxInlineBody = 2 << 10
 
 // A content is a record together with the space that holds its blob, if it has one.
 type content struct {
@@ -30,15 +30,28 @@ func (m content) body() []byte {
 	return body
 }
 
+// takeBody is body for a blob. The first to ask for a fresh one gets it without a read or a copy.
+func (m content) takeBody() []byte {
+	if body, fresh := m.home.freshBlobs[m.rec.Blob()]; fresh {
+		delete(m.home.freshBlobs, m.rec.Blob())
+		return body
+	}
+	return m.body()
+}
+
 // store gives the new slot r its record, and returns the content as stored.
 func (c *Core) store(r ref, m content) content {
 	home := r.queue().space
 	switch {
 	case m.rec.Has(record.InBlob) && m.home == home:
 		home.shareBlob(m.rec.Blob(), 1)
-	case m.rec.Has(record.InBlob) || len(m.rec.Payload()) > maxInlineBody:
-		blob := c.newID()
-		home.set(makeKey(keyBlob, blob), m.body())
+	case m.rec.Has(record.InBlob) || len(m.rec.Payload()) > MaxInlineBody:
+		blob, body := c.newID(), m.body()
+		home.set(makeKey(keyBlob, blob), body)
+		if home.freshBlobs == nil {
+			home.freshBlobs = map[uint64][]byte{}
+		}
+		home.freshBlobs[blob] = body[:len(body):len(body)]
 		m.rec = m.rec.WithBlob(blob)
 	}
 	if m.rec.Has(record.InBlob) {
@@ -67,6 +80,7 @@ func (s *space) storedShares(blob uint64) int64 {
 }
 
 func (s *space) flushBlobs() {
+	clear(s.freshBlobs)
 	if len(s.blobShares) == 0 {
 		return
 	}

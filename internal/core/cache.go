@@ -39,15 +39,43 @@ func (pc *pageCache) drop(p *page) {
 	}
 }
 
-// shrink evicts down to limit. No page may be dirty.
-func (pc *pageCache) shrink(limit int64) {
+// evict drops a page during a flush, and keeps its memory for others.
+func (c *Core) evict(p *page) {
+	c.cache.drop(p)
+	c.spend(p)
+	c.spares.keep(p.segments[:])
+}
+
+// shrinkCache evicts down to limit. No page may be dirty.
+func (c *Core) shrinkCache(limit int64) {
+	pc := &c.cache
 	pc.loads = 0
 	for pc.bytes > limit && !pc.pages.empty() {
 		if p := pc.pages.first.owner; p.used {
 			p.used = false
 			pc.pages.rotate()
 		} else {
-			pc.drop(p)
+			c.spill(p)
+			c.evict(p)
+		}
+	}
+}
+
+// shrinkReadCache is shrinkCache for a core that only reads, and so never flushes.
+func (c *Core) shrinkReadCache(limit int64) {
+	c.shrinkCache(limit)
+	c.Recycle(c.effects)
+	c.effects = Effects{}
+}
+
+// eachCachedPage calls f, which must not add or drop one, for every page in memory.
+func (c *Core) eachCachedPage(f func(*page)) {
+	if pages := &c.cache.pages; !pages.empty() {
+		for first := pages.first; ; {
+			f(pages.first.owner)
+			if pages.rotate(); pages.first == first {
+				return
+			}
 		}
 	}
 }

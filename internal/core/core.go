@@ -67,6 +67,7 @@ type Core struct {
 	exceptionHops int
 
 	cache    pageCache
+	spares   spares
 	alarms   alarms
 	tasks    []task
 	retrying *stall        // the one that is running

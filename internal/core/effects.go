@@ -16,6 +16,8 @@ type Effects struct {
 	Finished []*Publish
 	Ended    []Ending
 	Notices  []Notice
+
+	spent [][]byte // data of pages that have left memory
 }
 
 // Awaited reports whether anybody may be waiting for the effects.
@@ -110,36 +112,16 @@ func (c *Core) emit(s *selectorState, m *subject, tag uint64) {
 		d.Attempt += int(m.attempts)
 	}
 	if content.rec.Has(record.InBlob) {
-		d.Body = content.body()
+		d.Body = content.takeBody()
 	}
 	if expires := m.extra().expires; expires != 0 {
 		d.TTL = time.Duration(max(expires-c.now, 1))
 	}
 	box := c.outbox(s)
 	if box.Deliveries == nil {
-		box.Deliveries = c.spareDeliveries()
+		box.Deliveries = pop(&c.spares.deliveries)
 	}
 	box.Deliveries = append(box.Deliveries, d)
-}
-
-// mostSpares bounds the lists of deliveries that are kept for reuse.
-const mostSpares = 16
-
-// Recycle takes back the memory of effects that have been released.
-func (c *Core) Recycle(released Effects) {
-	for _, box := range released.Outboxes {
-		if len(c.dirty.spares) < mostSpares && cap(box.Deliveries) > 1 {
-			clear(box.Deliveries)
-			c.dirty.spares = append(c.dirty.spares, box.Deliveries[:0])
-		}
-	}
-}
-
-func (c *Core) spareDeliveries() (spare []Delivery) {
-	if last := len(c.dirty.spares) - 1; last >= 0 {
-		spare, c.dirty.spares = c.dirty.spares[last], c.dirty.spares[:last]
-	}
-	return spare
 }
 
 func (c *Core) accountChanged(s *selectorState) {

@@ -11,9 +11,10 @@ type dirtyState struct {
 	unbookedQueues    []*queueState
 	unbookedSelectors []*selectorState
 	mustBook          bool
+	// forSnapshot is set when the KVs must hold everything after the next flush.
+	forSnapshot bool
 
 	buffer []byte
-	spares [][]Delivery
 }
 
 // A restart moves a memory queue's positions and tags on by restartGap, so that
@@ -55,8 +56,8 @@ func (c *Core) Dirty() bool {
 // Crowded reports whether so much was read since the last Flush that the next is due.
 func (c *Core) Crowded() bool { return c.cache.loads >= loadsPerFlush }
 
-// Book makes the next Flush write all books, as a snapshot for an audit needs.
-func (c *Core) Book() { c.dirty.mustBook = true }
+// Book makes the next Flush write all books and records, as a snapshot for an audit needs.
+func (c *Core) Book() { c.dirty.mustBook, c.dirty.forSnapshot = true, true }
 
 // Flush writes what has changed to the KVs. The caller must make the durable
 // one's writes durable, atomically, before it releases the effects.
@@ -64,6 +65,9 @@ func (c *Core) Flush() Effects {
 	d := &c.dirty
 	for _, p := range d.pages {
 		c.flushPage(p)
+	}
+	if d.forSnapshot {
+		c.eachCachedPage(c.spill)
 	}
 	c.groups.flush()
 	c.durable.flushBlobs()
@@ -82,19 +86,30 @@ func (c *Core) Flush() Effects {
 	}
 	clear(d.pages)
 	clear(d.queues)
-	d.pages, d.queues, d.mustBook, c.durable.written = d.pages[:0], d.queues[:0], false, false
-	c.cache.shrink(c.options.CacheBytes)
+	d.pages, d.queues, d.mustBook, d.forSnapshot, c.durable.written = d.pages[:0], d.queues[:0], false, false, false
+	c.shrinkCache(c.options.CacheBytes)
 	effects := c.effects
 	c.effects = Effects{}
 	return effects
 }
 
+// flushPage stores a page. The records of a memory queue stay where they are until they are spilled.
 func (c *Core) flushPage(p *page) {
+	durable := p.queue.space == &c.durable
+	p.dirty, c.dirty.mustBook = false, c.dirty.mustBook || durable
+	c.storePage(p, durable)
+}
+
+// spill stores the records that only a clean page has.
+func (c *Core) spill(p *page) {
+	if p.flushed < len(p.data) {
+		c.storePage(p, true)
+	}
+}
+
+func (c *Core) storePage(p *page, withRecords bool) {
 	q, d := p.queue, &c.dirty
 	sp := q.space
-	p.dirty = false
-	d.mustBook = d.mustBook || sp == &c.durable
-
 	var sum pageSummary
 	d.buffer, sum = p.appendSlots(d.buffer[:0])
 	if sum.timer != p.timer {
@@ -112,7 +127,7 @@ func (c *Core) flushPage(p *page) {
 		c.erasePage(p)
 		return
 	}
-	if p.hasData {
+	if withRecords {
 		p.writeBlock()
 	}
 	slots := len(d.buffer)
@@ -127,7 +142,7 @@ func (c *Core) flushPage(p *page) {
 
 func (c *Core) erasePage(p *page) {
 	q := p.queue
-	p.deleteBlocks()
+	c.deleteBlocks(p)
 	if p.stored {
 		p.stored = false
 		q.space.delete(makeKey(keyPage, q.id, p.number))
@@ -137,10 +152,10 @@ func (c *Core) erasePage(p *page) {
 		l.head = min(pageStart(p.number+1), l.tail)
 	}
 	if l.tail.page() != p.number {
-		c.cache.drop(p)
+		c.evict(p)
 		return
 	}
-	clear(p.segments[:l.tail.index()/segmentSlots])
+	c.spares.keep(p.segments[:l.tail.index()/segmentSlots])
 	c.cache.charge(p)
 }
 

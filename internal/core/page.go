@@ -3,7 +3,6 @@ package core
 import (
 	"encoding/binary"
 	"math/bits"
-	"slices"
 	"unsafe"
 
 	"github.com/queuegraph/qengine/internal/record"
@@ -56,7 +55,7 @@ type page struct {
 func (c *Core) segmentFor(p *page, index int) *segment {
 	seg := &p.segments[index/segmentSlots]
 	if *seg == nil {
-		*seg = new(segment)
+		*seg = c.spares.newSegment()
 	}
 	return *seg
 }
@@ -107,16 +106,21 @@ func (p *page) eachBlock(f func(index int)) {
 	}
 }
 
+// busyLane is how many messages in one commit make a lane busy.
+const busyLane = 8
+
 // putRecord gives a new slot its record.
 func (c *Core) putRecord(r ref, rec record.Record) {
 	p := r.page
 	c.loadData(p)
 	if need := len(rec) + 1 + binary.MaxVarintLen32; cap(p.data)-len(p.data) < need {
-		// A page that fills within one commit is likely to fill with records like this one.
-		if unflushed := len(p.data) - p.flushed; unflushed >= 8*len(rec) {
+		// A busy lane is likely to fill the page with records like this one.
+		if l := &p.queue.lanes[r.pos.lane()]; l.tail-l.flushed > busyLane {
 			need *= pageSlots - r.pos.index()
 		}
-		p.data = slices.Grow(p.data, need)
+		grown := append(c.spares.newData(len(p.data)+max(need, len(p.data)/2)), p.data...)
+		c.spend(p)
+		p.data = grown
 	}
 	p.appendRecord(r, rec)
 }
@@ -159,8 +163,8 @@ func (c *Core) readBlocks(p *page) {
 		return
 	}
 	p.queue.space.scan(p.blockKey(0), p.blockKey(pageSlots), func(_, block []byte) bool {
-		if p.data == nil { // the blocks of a page are mostly alike
-			p.data = make([]byte, 0, min(len(block)*p.blockCount(), 64<<10))
+		if p.data == nil { // the records of a page are mostly alike
+			p.data = c.spares.newData(len(block) * p.records / max(1, recordsIn(block)))
 		}
 		p.data = append(p.data, block...)
 		return true
@@ -195,8 +199,16 @@ func (p *page) writeBlock() {
 	}
 }
 
-func (p *page) deleteBlocks() {
+func recordsIn(block []byte) (n int) {
+	for ; len(block) > 0; n++ {
+		_, block = cutRecord(block[1:])
+	}
+	return n
+}
+
+func (c *Core) deleteBlocks(p *page) {
 	p.eachBlock(func(index int) { p.queue.space.delete(p.blockKey(index)) })
 	p.blocks, p.records = [len(p.blocks)]uint64{}, 0
-	p.data, p.flushed, p.hasData = nil, 0, true
+	c.spend(p)
+	p.flushed, p.hasData = 0, true
 }

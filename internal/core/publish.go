@@ -30,7 +30,8 @@ func (o Outcome) Public() queue.Outcome {
 
 // An Entry is one message to publish, and what became of it.
 type Entry struct {
-	// Record is nil if the message was refused before, with Err set.
+	// Record is nil if the message was refused before, with Err set. A body over
+	// MaxInlineBody is the core's to give away. The rest is copied once it has an outcome.
 	Record record.Record
 	Timing *Timing
 

@@ -69,6 +69,8 @@ type space struct {
 	// blobShares holds the changes to blobs' share counts since the last flush.
 	blobShares  map[uint64]int64
 	sharesBlobs bool // some blob may have a keyBlobShares
+	// freshBlobs holds the bodies stored since the last flush that no consumer has taken.
+	freshBlobs map[uint64][]byte
 }
 
 func (s *space) get(key []byte) []byte {

@@ -67,7 +67,7 @@ func (c *Core) compactIfThin(p *page) {
 	if !p.isThin(len(refs)) {
 		return
 	}
-	p.deleteBlocks()
+	c.deleteBlocks(p)
 	for i, r := range refs {
 		p.appendRecord(r, recs[i])
 	}

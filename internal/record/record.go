@@ -50,6 +50,11 @@ var ErrDamaged = errors.New("a stored message is damaged")
 // Append appends the record of m, which must have passed its Check. It uses
 // address and id where m has none.
 func Append(buf []byte, m *queue.Message, address string, id *[16]byte) []byte {
+	return append(AppendEnvelope(buf, m, address, id), m.Body...)
+}
+
+// AppendEnvelope is Append for a caller that then appends the body itself.
+func AppendEnvelope(buf []byte, m *queue.Message, address string, id *[16]byte) []byte {
 	start := len(buf)
 	buf = append(buf, make([]byte, headBytes)...)
 	if m.ID == "" {
@@ -63,12 +68,12 @@ func Append(buf []byte, m *queue.Message, address string, id *[16]byte) []byte {
 	if m.Address != "" {
 		address = m.Address
 	}
-	buf, headerBytes := appendEnvelope(buf, start, m, address)
+	buf, headerBytes := appendFields(buf, start, m, address)
 	order.PutUint32(buf[start+atSize:], uint32(headerBytes+len(m.Body)))
-	return append(buf, m.Body...)
+	return buf
 }
 
-func appendEnvelope(buf []byte, start int, m *queue.Message, address string) (_ []byte, headerBytes int) {
+func appendFields(buf []byte, start int, m *queue.Message, address string) (_ []byte, headerBytes int) {
 	buf = append(append(append(buf, address...), m.ReturnAddress...), m.Group...)
 	headersStart := len(buf)
 	if len(m.Headers) > 0 {
@@ -179,7 +184,7 @@ func (r Record) SetFlag(flag Flags, on bool) {
 // WithEnvelope returns a new record with m's addresses, group and headers, and the rest from r.
 func (r Record) WithEnvelope(m queue.Message) Record {
 	buf := append(make([]byte, 0, len(r)+256), r[:r.addressStart()]...)
-	buf, _ = appendEnvelope(buf, 0, &m, m.Address)
+	buf, _ = appendFields(buf, 0, &m, m.Address)
 	return append(buf, r.Payload()...)
 }
 

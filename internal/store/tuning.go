@@ -21,7 +21,8 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		EventListener:               s.listener(),
 	}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
-	options.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.SnappyCompression }
+	// Most messages are read once and gone within seconds, so compressing them costs more than it saves.
+	options.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.NoCompression }
 	// Blocks and bodies are written once and soon deleted. Kept beside the tables, no compaction copies them.
 	options.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
 		return pebble.ValueSeparationPolicy{
