@@ -13,10 +13,12 @@ import (
 )
 
 const (
-	// commitsInFlight is how many commits may wait for the disk. What is routed meanwhile becomes the next.
-	commitsInFlight = 1
-	// mostCommitBytes makes routing wait for the disk instead of gathering more.
-	mostCommitBytes = 4 << 20
+	// What is routed while the disk works becomes the next commit. Only one that
+	// is full goes sooner, up to commitsInFlight, so that the parts of
+	// a large window are routed, synced and handled at the same time.
+	commitsInFlight    = 4
+	fullCommitMessages = 2048      // receipts and deliveries
+	fullCommitBytes    = 900 << 10 // Pebble reuses the buffer of a batch up to 1 MiB
 	// lazyCommit is how long changes that nobody waits for, such as plain acks,
 	// may wait for company. So they do not put a sync in the way of the next publish.
 	lazyCommit = time.Millisecond
@@ -86,7 +88,7 @@ func (d *driver) route() error {
 		if d.core.Busy() {
 			d.core.Work()
 		}
-		if d.mustCommit() || d.wantsCommit() && d.releaser.hasRoom() {
+		if d.mustCommit() || d.wantsCommit() && d.releaser.idle() {
 			d.commit()
 		}
 		if err := d.sleep(); err != nil {
@@ -104,7 +106,7 @@ func (d *driver) tick() {
 }
 
 func (d *driver) mustCommit() bool {
-	return d.store.Pending() >= mostCommitBytes || d.core.Crowded() || len(d.afterFlush) > 0
+	return d.store.Pending() >= fullCommitBytes || d.core.Outgoing() >= fullCommitMessages || d.core.Crowded() || len(d.afterFlush) > 0
 }
 
 func (d *driver) wantsCommit() bool {
@@ -149,7 +151,7 @@ func (d *driver) sleep() error {
 		return d.store.Err()
 	}
 	next := d.core.NextTimer()
-	if d.dirtySince != 0 && d.releaser.hasRoom() {
+	if d.dirtySince != 0 && d.releaser.idle() {
 		next = min(next, d.dirtySince+int64(lazyCommit))
 	}
 	// A timer that fires early costs less than resetting it for every commit.

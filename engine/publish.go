@@ -57,9 +57,10 @@ func checkBatchSize(count int) error {
 // A batch is messages for one queue that are answered together.
 type batch struct {
 	core.Publish
-	ids      []messageID
-	done     chan struct{}
-	answered bool
+	ids       []messageID
+	bodyBytes int
+	done      chan struct{}
+	answered  bool
 	// leave, for a batch that may wait, frees its share of its line.
 	leave func()
 }
@@ -105,8 +106,11 @@ func (b *batch) Answer(err error) {
 	close(b.done)
 }
 
-// joinedMessages bounds the single publishes that share a batch.
-const joinedMessages = 256
+// Bounds on the single publishes that share a batch, which no commit can split.
+const (
+	joinedMessages  = 256
+	joinedBodyBytes = 96 << 10
+)
 
 // publishOne adds a message that never waits to the batch before it, when it can.
 func (e *Engine) publishOne(ctx context.Context, to lineName, m *queue.Message, options link.PublishOptions) (link.Results, int) {
@@ -124,10 +128,10 @@ func (e *Engine) publishOne(ctx context.Context, to lineName, m *queue.Message, 
 			return link.Refusal(err), 0
 		}
 		b = e.newBatch(to, options, 1)
-	} else if len(b.Entries) == joinedMessages {
-		b = e.newBatch(to, options, joinedMessages)
+	} else if len(b.Entries) == joinedMessages || b.bodyBytes >= joinedBodyBytes {
+		b = e.newBatch(to, options, len(b.Entries))
 	}
-	in.open = b
+	in.open, b.bodyBytes = b, b.bodyBytes+len(m.Body)
 	id := in.encoder.idFor(m)
 	b.add(id, in.encoder.passing.encode(m, to.queue, id))
 	in.unrouted = in.unrouted.plus(load{1, len(m.Body)}, 1)

@@ -39,7 +39,7 @@ type releaser struct {
 func startReleaser(logger *slog.Logger, onRoom func()) *releaser {
 	r := &releaser{
 		commits: make(chan commit, commitsInFlight), inFlight: make(chan struct{}, commitsInFlight), onRoom: onRoom,
-		released: make(chan core.Effects, 2), done: make(chan struct{}),
+		released: make(chan core.Effects, commitsInFlight+1), done: make(chan struct{}),
 		logger: logger, logLimit: rate.NewLimiter(1, 10),
 	}
 	for _, bound := range []float64{0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10} {
@@ -54,10 +54,10 @@ func startReleaser(logger *slog.Logger, onRoom func()) *releaser {
 	return r
 }
 
-// hasRoom, awaitRoom, add and stop are for the routing goroutine.
-func (r *releaser) hasRoom() bool { return len(r.inFlight) < cap(r.inFlight) }
-func (r *releaser) awaitRoom()    { r.inFlight <- struct{}{} }
-func (r *releaser) add(c commit)  { r.commits <- c }
+// idle, awaitRoom, add and stop are for the routing goroutine.
+func (r *releaser) idle() bool   { return len(r.inFlight) == 0 }
+func (r *releaser) awaitRoom()   { r.inFlight <- struct{}{} }
+func (r *releaser) add(c commit) { r.commits <- c }
 
 func (r *releaser) stop() {
 	close(r.commits)

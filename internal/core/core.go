@@ -37,13 +37,17 @@ const (
 type Options struct {
 	CacheBytes int64 // of pages
 	MaxEdges   int   // consumers and producers
+	// A commit that touches JournalFrom queues and selectors goes to the
+	// journal, which holds up to JournalBytes. 0 is the default of each.
+	JournalFrom, JournalBytes int
 }
 
 // A Core is the state of one engine. It is not safe for concurrent use.
 type Core struct {
 	options           Options
 	durable, volatile space
-	now               int64 // Unix nanoseconds
+	journal           *journal // is durable's KV
+	now               int64    // Unix nanoseconds
 	diskFull          bool
 
 	queues        map[string]*queueState

@@ -17,7 +17,8 @@ type Effects struct {
 	Ended    []Ending
 	Notices  []Notice
 
-	spent [][]byte // data of pages that have left memory
+	outgoing int      // deliveries and receipts
+	spent    [][]byte // data of pages that have left memory
 }
 
 // Awaited reports whether anybody may be waiting for the effects.
@@ -27,6 +28,9 @@ func (e *Effects) Awaited() bool {
 
 // Awaited reports whether anybody may be waiting for the next Flush.
 func (c *Core) Awaited() bool { return c.effects.Awaited() }
+
+// Outgoing returns how many deliveries and receipts the next Flush has so far.
+func (c *Core) Outgoing() int { return c.effects.outgoing }
 
 // An Outbox is what one commit has for one consumer.
 type Outbox struct {
@@ -122,6 +126,7 @@ func (c *Core) emit(s *selectorState, m *subject, tag uint64) {
 		box.Deliveries = pop(&c.spares.deliveries)
 	}
 	box.Deliveries = append(box.Deliveries, d)
+	c.effects.outgoing++
 }
 
 func (c *Core) accountChanged(s *selectorState) {

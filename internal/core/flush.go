@@ -1,5 +1,7 @@
 package core
 
+import "cmp"
+
 // dirtyState is what has changed since the last flush.
 //
 // The books of memory queues are stored too, so that the totals balance after a
@@ -63,6 +65,7 @@ func (c *Core) Book() { c.dirty.mustBook, c.dirty.forSnapshot = true, true }
 // one's writes durable, atomically, before it releases the effects.
 func (c *Core) Flush() Effects {
 	d := &c.dirty
+	c.journal.gathering = len(d.queues)+len(d.unbookedSelectors) >= cmp.Or(c.options.JournalFrom, defaultJournalFrom)
 	for _, p := range d.pages {
 		c.flushPage(p)
 	}
@@ -84,6 +87,7 @@ func (c *Core) Flush() Effects {
 	if d.mustBook || c.durable.written {
 		c.flushBooks()
 	}
+	c.journal.commit(c.options.JournalBytes)
 	clear(d.pages)
 	clear(d.queues)
 	d.pages, d.queues, d.mustBook, d.forSnapshot, c.durable.written = d.pages[:0], d.queues[:0], false, false, false
@@ -116,7 +120,7 @@ func (c *Core) storePage(p *page, withRecords bool) {
 		p.setTimer(sum.timer)
 	}
 	if sum.loans != p.marked {
-		if key := makeKey(keyLoanMark, q.id, p.number); sum.loans {
+		if key := sp.keyOf(keyLoanMark, q.id, p.number); sum.loans {
 			sp.set(key, nil)
 		} else {
 			sp.delete(key)
@@ -132,7 +136,7 @@ func (c *Core) storePage(p *page, withRecords bool) {
 	}
 	slots := len(d.buffer)
 	d.buffer = append(p.appendHead(d.buffer), d.buffer[:slots]...)
-	sp.set(makeKey(keyPage, q.id, p.number), d.buffer[slots:])
+	sp.set(sp.keyOf(keyPage, q.id, p.number), d.buffer[slots:])
 	p.stored = true
 	c.cache.charge(p)
 	if !p.thin && p.isThin(sum.own) {
@@ -145,7 +149,7 @@ func (c *Core) erasePage(p *page) {
 	c.deleteBlocks(p)
 	if p.stored {
 		p.stored = false
-		q.space.delete(makeKey(keyPage, q.id, p.number))
+		q.space.delete(q.space.keyOf(keyPage, q.id, p.number))
 	}
 	l := &q.lanes[pageStart(p.number).lane()]
 	if l.head.page() == p.number {
@@ -169,7 +173,7 @@ func (c *Core) flushBooks() {
 		default:
 			counts := s.booked()
 			d.buffer = appendCounts(d.buffer[:0], counts[:])
-			c.durable.set(makeKey(keySelectorBooks, s.id), d.buffer)
+			c.durable.set(c.durable.keyOf(keySelectorBooks, s.id), d.buffer)
 		}
 	}
 	for _, q := range d.unbookedQueues {
@@ -178,7 +182,7 @@ func (c *Core) flushBooks() {
 			continue
 		}
 		d.buffer = q.appendTo(d.buffer[:0])
-		c.durable.set(makeKey(keyQueueBooks, q.id), d.buffer)
+		c.durable.set(c.durable.keyOf(keyQueueBooks, q.id), d.buffer)
 	}
 	clear(d.unbookedSelectors)
 	clear(d.unbookedQueues)

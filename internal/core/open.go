@@ -31,6 +31,8 @@ func load(durable, volatile KV, options Options) *Core {
 		selectors: map[string]*selectorState{}, producers: map[string]*selectorState{},
 		lenders: map[uint64]*selectorState{}, consumers: map[string]*selectorState{},
 	}
+	c.journal = openJournal(durable)
+	c.durable.kv = c.journal
 	c.thin.alarm.fire = c.compactThinPages
 	if value := c.durable.get([]byte{keyEngineBooks}); value != nil {
 		c.decodeEngineBooks(value)

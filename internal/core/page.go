@@ -1,6 +1,7 @@
 package core
 
 import (
+	"bytes"
 	"encoding/binary"
 	"math/bits"
 	"unsafe"
@@ -88,14 +89,7 @@ func (p *page) memory() int64 {
 }
 
 func (p *page) blockKey(index int) []byte {
-	return makeKey(keyBlock, p.queue.id, uint64(pageStart(p.number))+uint64(index))
-}
-
-func (p *page) blockCount() (n int) {
-	for _, set := range p.blocks {
-		n += bits.OnesCount64(set)
-	}
-	return n
+	return p.queue.space.keyOf(keyBlock, p.queue.id, uint64(pageStart(p.number))+uint64(index))
 }
 
 func (p *page) eachBlock(f func(index int)) {
@@ -162,7 +156,7 @@ func (c *Core) readBlocks(p *page) {
 	if p.records == 0 {
 		return
 	}
-	p.queue.space.scan(p.blockKey(0), p.blockKey(pageSlots), func(_, block []byte) bool {
+	p.queue.space.scan(bytes.Clone(p.blockKey(0)), p.blockKey(pageSlots), func(_, block []byte) bool {
 		if p.data == nil { // the records of a page are mostly alike
 			p.data = c.spares.newData(len(block) * p.records / max(1, recordsIn(block)))
 		}

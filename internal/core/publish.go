@@ -285,6 +285,7 @@ func (c *Core) finish(p *Publish) {
 		c.noteBatch(p, c.addressee(p.Queue), -1)
 	}
 	c.effects.Finished = append(c.effects.Finished, p)
+	c.effects.outgoing += len(p.Entries)
 }
 
 // GiveUp ends a publish that still waits. The entries that were not stored, or

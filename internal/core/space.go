@@ -36,6 +36,7 @@ const (
 	keyEdgeState     = 'e' // selector, the edge's own key
 	keyGroupTail     = 'g' // queue, group
 	keySeenID        = 'i' // queue, generation, id
+	keyJournal       = 'j' // entry
 	keyLoanMark      = 'l' // queue, page: it has lent or borrowed slots
 	keyParkedDetail  = 'n' // queue, position
 	keyPage          = 'p' // queue, page
@@ -43,7 +44,11 @@ const (
 )
 
 func makeKey(kind byte, numbers ...uint64) []byte {
-	key := append(make([]byte, 0, 32), kind)
+	return appendKey(make([]byte, 0, 32), kind, numbers)
+}
+
+func appendKey(key []byte, kind byte, numbers []uint64) []byte {
+	key = append(key, kind)
 	for _, n := range numbers {
 		key = binary.BigEndian.AppendUint64(key, n)
 	}
@@ -71,6 +76,7 @@ type space struct {
 	sharesBlobs bool // some blob may have a keyBlobShares
 	// freshBlobs holds the bodies stored since the last flush that no consumer has taken.
 	freshBlobs map[uint64][]byte
+	keyBuffer  [32]byte
 }
 
 func (s *space) get(key []byte) []byte {
@@ -85,6 +91,11 @@ func (s *space) scan(from, to []byte, f func(key, value []byte) bool) {
 
 func (s *space) scanKind(kind byte, f func(key, value []byte) bool) {
 	s.scan([]byte{kind}, []byte{kind + 1}, f)
+}
+
+// keyOf is makeKey in a buffer that the next call overwrites.
+func (s *space) keyOf(kind byte, numbers ...uint64) []byte {
+	return appendKey(s.keyBuffer[:0], kind, numbers)
 }
 
 func (s *space) set(key, value []byte) {
@@ -112,6 +123,16 @@ func (f *fields) uint() uint64 {
 	}
 	*f = (*f)[size:]
 	return n
+}
+
+func (f *fields) bytes() []byte {
+	size := f.uint()
+	if size > uint64(len(*f)) {
+		damaged("a value ends early")
+	}
+	value := (*f)[:size]
+	*f = (*f)[size:]
+	return value
 }
 
 func (f *fields) int() int64 {
