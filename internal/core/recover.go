@@ -106,8 +106,8 @@ func (c *Core) recoverSelector(s *selectorState) {
 		s.account.Outstanding, s.stateKeys, s.stateBytes = 0, 0, 0
 		s.lastTag += restartGap
 		c.touchSelector(s)
-		c.refresh(s)
 	}
+	c.refresh(s) // it was seated before its books were read
 	cs := s.consumer
 	if cs == nil {
 		return
