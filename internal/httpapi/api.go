@@ -24,7 +24,7 @@ type Options struct {
 	// Apply stands in for the engine's, so that the daemon can act on the Annex.
 	Apply func(ctx context.Context, d graph.Definition, o graph.ApplyOptions) (graph.Changes, error)
 	// Mount returns the handler of a path outside the API and the queue that it
-	// feeds, or nil. Only a user who may publish to that queue reaches it.
+	// feeds, if any, or nil. Only a user who may publish to that queue reaches it.
 	Mount func(path string) (handler http.Handler, queue string)
 }
 
@@ -101,6 +101,10 @@ func authenticate(users *access.Policy, r *http.Request) (*access.User, error) {
 
 // ServeHTTP checks the token, and then answers the call.
 func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if handler, feeds := a.Mount(r.URL.Path); handler != nil {
+		a.serveMounted(w, r, handler, feeds)
+		return
+	}
 	user, err := authenticate(a.Users, r)
 	if err != nil {
 		writeError(w, err)
@@ -111,14 +115,7 @@ func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		a.mux.ServeHTTP(w, r)
 		return
 	}
-	handler, feeds := a.Mount(r.URL.Path)
-	if handler == nil {
-		a.refuseUnknown(w, r)
-	} else if err := user.Check(access.Publish, feeds); err != nil {
-		writeError(w, err)
-	} else {
-		handler.ServeHTTP(w, r)
-	}
+	a.refuseUnknown(w, r)
 }
 
 // refuseUnknown answers in the API's own form of error, which ServeMux cannot.
