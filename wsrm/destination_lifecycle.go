@@ -123,6 +123,7 @@ func (in *inbound) create() (err error) {
 // farewell answers Close and Terminate.
 func (d *Destination) farewell(request *soap.Envelope) (*soap.Envelope, error) {
 	id := claim{request.Sender, request.Control.ID}
+	var last *soap.Envelope
 	answer, err := d.withSequence(id, func(in *inbound) (*soap.Envelope, error) {
 		return in.locked(func() (*soap.Envelope, error) {
 			if request.Kind == soap.Close {
@@ -134,6 +135,7 @@ func (d *Destination) farewell(request *soap.Envelope) (*soap.Envelope, error) {
 			}
 			answer := in.state.Farewell(in.conditions(), request)
 			d.keepFarewell(id, answer)
+			last = in.state.PostedLast(in.conditions())
 			return answer, nil
 		})
 	})
@@ -147,6 +149,13 @@ func (d *Destination) farewell(request *soap.Envelope) (*soap.Envelope, error) {
 	}
 	if answer == nil || err != nil {
 		return nil, err
+	}
+	if last != nil {
+		d.call(request.Sender, last)
+	}
+	if answer.To.Address != "" {
+		d.call(request.Sender, answer)
+		return nil, nil
 	}
 	own := *answer
 	if own.Kind != soap.Terminate {

@@ -37,7 +37,7 @@ func newPoster(client *http.Client, limit int) *poster {
 	if transport, ok := p.client.Transport.(*http.Transport); ok {
 		p.pool = transport.Clone()
 		if p.pool.MaxIdleConnsPerHost == 0 {
-			p.pool.MaxIdleConnsPerHost = 64
+			p.pool.MaxIdleConnsPerHost = rmsource.MaxLanes
 		}
 		p.client.Transport = p.pool
 	}

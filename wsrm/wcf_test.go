@@ -3,6 +3,8 @@ package wsrm
 import (
 	"bytes"
 	"fmt"
+	"io"
+	"net/http"
 	"strings"
 	"testing"
 	"time"
@@ -183,4 +185,37 @@ func TestWCFShutdown(t *testing.T) {
 		t.Errorf("%d dead letters, and\n%s", dead, n.edges())
 	}
 	soaptest.Validate(t, heard...)
+}
+
+func TestWCFDuplexShutdown10(t *testing.T) {
+	posted := make(chan []byte, 64)
+	back := &soap.Endpoint{Address: serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if data, _ := io.ReadAll(r.Body); !bytes.Contains(data, []byte("/SequenceAcknowledgement<")) {
+			posted <- data
+		}
+		w.WriteHeader(http.StatusAccepted)
+	}))}
+	n := newNode(t, "in")
+	p := newPartner(t, n.destination(DestinationConfig{Queue: "in", Replies: true, NoFlowControl: true, Callbacks: []string{back.Address}})).offering()
+	p.RM = soap.RM10
+	hear := func(want string) *soap.Envelope {
+		t.Helper()
+		data := receive(t, posted)
+		p.heard = append(p.heard, data)
+		env, err := soap.Parse(data)
+		if err != nil || brief(env) != want {
+			t.Fatalf("want %q, got %s", want, data)
+		}
+		return env
+	}
+	create := p.createRequest()
+	create.ReplyTo, create.Control.AcksTo = back, back
+	p.expect(create, "202")
+	p.id = hear("CreateSequenceResponse ").Control.ID
+	p.expect(p.last(1), "202")
+	p.expect(p.control(soap.Terminate), "202")
+	if last, end := hear("last 1 ack 1"), hear("TerminateSequence ack 1"); last.Sequence.ID != p.offer || end.Control.ID != p.offer {
+		t.Errorf("they end %s and %s, not the sequence of replies", last.Sequence.ID, end.Control.ID)
+	}
+	soaptest.Validate(t, p.heard...)
 }

@@ -87,9 +87,23 @@ func (s *Sequence) Farewell(c Conditions, request *soap.Envelope) *soap.Envelope
 		env.Kind = soap.TerminateResponse
 	case s.Offer != "":
 		env.Kind, env.Control.ID, env.RelatesTo = soap.Terminate, s.Offer, ""
+		if s.AcksTo != nil {
+			env.To = *s.AcksTo
+		}
 	default:
 		return nil
 	}
+	return env
+}
+
+// PostedLast returns the LastMessage of the replies to an addressable peer, or
+// nil. WCF takes the Terminate of those replies only after it.
+func (s *Sequence) PostedLast(c Conditions) *soap.Envelope {
+	if s.AcksTo == nil || s.LastReply == 0 {
+		return nil
+	}
+	env := s.lastReply(c)
+	env.To = *s.AcksTo
 	return env
 }
 

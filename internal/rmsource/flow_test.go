@@ -132,3 +132,19 @@ func TestKeepsAliveAtHalfTheInactivityTimeout(t *testing.T) {
 		t.Errorf("kept alive after %v", r.now.Sub(before))
 	}
 }
+
+func TestAWideWindowDoesNotTakeAsManyConnections(t *testing.T) {
+	r := newRig(t, func(c *Config) { c.Window = 4 * MaxLanes })
+	r.publish(names(4 * MaxLanes)...)
+	r.accept()
+	most := 0
+	for len(r.sent) > 0 {
+		most = max(most, r.inProgress(forMessage))
+		s := r.sent[0]
+		r.sent = r.sent[1:]
+		r.answer(s, &soap.Envelope{Acks: []soap.Ack{{ID: r.ID, Ranges: soap.UpTo(s.Envelope.Sequence.Number), Buffer: soap.NoBuffer}}})
+	}
+	if most != MaxLanes || len(r.paid) != 4*MaxLanes {
+		t.Errorf("%d requests were open at once, and %d are paid", most, len(r.paid))
+	}
+}

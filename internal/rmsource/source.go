@@ -9,6 +9,7 @@
 package rmsource
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -276,7 +277,8 @@ func (s *Source) pay(now time.Time) {
 func (s *Source) awaitsReply(e *entry) bool { return s.Offer != "" && !e.Answered }
 
 func (s *Source) find(number uint64) *entry {
-	if i := slices.IndexFunc(s.entries, func(e *entry) bool { return e.number == number }); i >= 0 && number > 0 {
+	// Those without a number come last, and 0-1 sorts last.
+	if i, found := slices.BinarySearchFunc(s.entries, number-1, func(e *entry, n uint64) int { return cmp.Compare(e.number-1, n) }); found && number > 0 {
 		return s.entries[i]
 	}
 	return nil

@@ -47,11 +47,14 @@ type lanes struct {
 	clean    int
 }
 
+// MaxLanes keeps a wide window from taking as many connections of a peer that answers promptly.
+const MaxLanes = 128
+
 const cleanPerLane = 32
 
 func (l *lanes) acknowledged(limit int) {
 	if l.clean++; !l.cautious || l.clean >= cleanPerLane {
-		l.open, l.clean = min(l.open+1, limit), 0
+		l.open, l.clean = min(l.open+1, limit, MaxLanes), 0
 	}
 }
 
