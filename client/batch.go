@@ -3,7 +3,10 @@ package client
 import (
 	"cmp"
 	"context"
+	"encoding/hex"
 	"fmt"
+	"strings"
+	"sync"
 
 	"github.com/google/uuid"
 
@@ -97,6 +100,9 @@ type batch struct {
 	bytes   int
 	ids     []string // as given, up to the last message that has one
 	runs    wire.Runs
+
+	formatting sync.Once
+	keyedIDs   string // of all its messages, end to end
 }
 
 func (c *Client) newBatch(ctx context.Context, l *lane, options link.PublishOptions) (*batch, error) {
@@ -187,7 +193,24 @@ func (b *batch) Receipt(index int) queue.Receipt {
 	if index < len(b.ids) && b.ids[index] != "" {
 		receipt.ID = b.ids[index]
 	} else if receipt.Outcome != "" {
-		receipt.ID = uuid.UUID(link.KeyedID(b.options.Key, index)).String()
+		b.formatting.Do(b.formatIDs)
+		receipt.ID = b.keyedIDs[index*idLength:][:idLength]
 	}
 	return receipt
+}
+
+const idLength = 36
+
+// formatIDs allocates once for the batch. Its ids differ only in their last two bytes.
+func (b *batch) formatIDs() {
+	var ids strings.Builder
+	ids.Grow(b.count * idLength)
+	common := uuid.UUID(b.options.Key).String()[:idLength-4]
+	for i := range b.count {
+		id, digits := link.KeyedID(b.options.Key, i), [4]byte{}
+		hex.Encode(digits[:], id[14:])
+		ids.WriteString(common)
+		ids.Write(digits[:])
+	}
+	b.keyedIDs = ids.String()
 }

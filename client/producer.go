@@ -18,7 +18,8 @@ import (
 // Produce attaches a producer, and returns once that is durable. Its Owner is
 // the client's user, whatever the config says. When the engine restarts, a named
 // producer is attached again and repeats its unconfirmed publishes, whose ids
-// keep them from being stored twice. One without a name ends, as its books do.
+// keep them from being stored twice, unless the queue's dedupe window is off.
+// One without a name ends, as its books do.
 func (c *Client) Produce(ctx context.Context, name string, config ProducerConfig) (*Producer, error) {
 	if err := config.Check(); err != nil {
 		return nil, err

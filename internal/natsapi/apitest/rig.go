@@ -13,6 +13,7 @@ import (
 	"github.com/queuegraph/qengine/client"
 	"github.com/queuegraph/qengine/engine"
 	"github.com/queuegraph/qengine/internal/natsapi"
+	"github.com/queuegraph/qengine/internal/wire"
 )
 
 // Patience bounds every wait of a test. Only a failing one lasts that long.
@@ -100,6 +101,7 @@ func (r *Rig) StartEngine() {
 	var err error
 	r.Engine, err = engine.Open(r.dir, r.options.Engine)
 	r.check(err)
+	r.options.API.Consumers = wire.NewRegistry(r.Engine)
 	r.StartService()
 }
 
