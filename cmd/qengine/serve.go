@@ -26,6 +26,7 @@ type serveFlags struct {
 	join                    cliconn.Flags
 	maxBody, cache, minFree string
 	logFormat, logLevel     string
+	clusterLog              string
 }
 
 func newServeCommand() *cobra.Command {
@@ -41,7 +42,8 @@ Ctrl-C let running calls finish, and then stop the engine.`,
 		Example: `  qengine serve
   qengine serve -c examples/orders.yaml --data /var/lib/qengine
   qengine serve -c graph.yaml --listen :4222 --http :4280 --tls-cert cert.pem --tls-key key.pem
-  qengine serve --join nats://nats.internal:4222 --creds engine.creds --name billing`,
+  qengine serve --join nats://nats.internal:4222 --creds engine.creds --name billing
+  qengine serve --node a --cluster 127.0.0.1:4291 --peers 127.0.0.1:4291,127.0.0.1:4292,127.0.0.1:4293`,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) > 0 {
 				return usagef("serve takes no arguments: for a graph file, write -c %s", args[0])
@@ -60,7 +62,7 @@ Ctrl-C let running calls finish, and then stop the engine.`,
 	f.StringVar(&o.Name, "name", daemon.DefaultName, "the engine's `NAME`, which is the first token of its NATS subjects")
 	f.StringVar(&o.TLSCert, "tls-cert", "", "PEM `FILE` of a certificate that puts TLS on every listener")
 	f.StringVar(&o.TLSKey, "tls-key", "", "PEM `FILE` of that certificate's key")
-	f.BoolVar(&o.Insecure, "insecure", false, "allow listening beyond loopback without users")
+	f.BoolVar(&o.Insecure, "insecure", false, "allow listening beyond loopback without users, and a cluster there without TLS")
 	f.StringSliceVar(&o.AllowHosts, "allow-host", nil, "host `NAME` under which HTTP also answers while there are no users")
 	f.StringVar(&s.maxBody, "max-body", "1MiB", "largest body, a `SIZE` up to 32MiB")
 	f.IntVar(&o.MaxConnections, "max-connections", daemon.DefaultMaxConnections, "most connections to each listener, `N`")
@@ -69,6 +71,7 @@ Ctrl-C let running calls finish, and then stop the engine.`,
 	f.StringVar(&s.minFree, "min-free", "", "free disk space below which publishes are refused, a `SIZE` (default 256MiB)")
 	f.StringVar(&s.logFormat, "log-format", "text", "`FORMAT` of the log on standard error: text or json")
 	f.StringVar(&s.logLevel, "log-level", "info", "least `LEVEL` to log: debug, info, warn or error")
+	s.registerCluster(cmd)
 	f.StringVar(&o.Join, "join", "", "NATS `URL` of a system to use in place of the embedded server; the flags below sign in to it")
 	s.join.Register(f)
 	_ = cmd.MarkFlagFilename("config", "yaml", "yml", "json") // fails only for an unknown flag
@@ -136,6 +139,9 @@ func (s *serveFlags) complete(cmd *cobra.Command) (err error) {
 			return usagef("--%s is for signing in to the NATS system of --join: to protect this daemon, put users in its graph file and give --tls-cert", name)
 		}
 	}
+	if err := s.completeCluster(cmd); err != nil {
+		return err
+	}
 	var maxBody int64
 	for _, size := range []struct {
 		flag, text string
@@ -199,6 +205,12 @@ func (s *serveFlags) greet(ctx context.Context, w io.Writer, d *daemon.Daemon) {
 			entry := max(0, slices.IndexFunc(names, func(name string) bool { return !fed[name] }))
 			next = "  qengine graph\n  qengine pub " + names[entry] + " hello\n  qengine stats\n"
 		}
+	}
+	if c := s.options.Cluster; c.Node != "" {
+		if next = "  qengine cluster\n  qengine stats\n"; s.options.GraphFile == "" {
+			users = "as the cluster has them"
+		}
+		users += "\n  Node   " + c.Node + " on " + c.Listen + ", ready once a majority has elected a leader"
 	}
 	fmt.Fprintf(w, "qengine %s is serving\n  NATS   %s\n  HTTP   %s\n  Data   %s\n  Users  %s\n\nTry, in another terminal:\n%s%s\n",
 		version(), d.NATSURL(), d.HTTPURL(), data, users, setup, next)

@@ -36,12 +36,14 @@ type Daemon struct {
 	httpURL string
 	nats    natsSystem
 
+	// A daemon has an engine and its service, or is a member of a cluster.
 	engine  *engine.Engine
 	service *service
+	member  *member
 }
 
 // Start opens the store, listens, and applies the graph file. It returns once
-// calls are answered. After an error nothing is left running, and otherwise the caller must call Run.
+// calls are answered, in a cluster with a 503 until there is a leader. After an error nothing is left running, and otherwise the caller must call Run.
 func Start(ctx context.Context, o Options) (*Daemon, error) {
 	d := &Daemon{options: o.withDefaults(), certificate: certificate{certFile: o.TLSCert, keyFile: o.TLSKey}}
 	if err := d.start(ctx); err != nil {
@@ -64,6 +66,12 @@ func (d *Daemon) start(ctx context.Context) error {
 		if definition, err = config.Load(o.GraphFile); err != nil {
 			return err
 		}
+	}
+	switch {
+	case o.Cluster.Node != "" && o.GraphFile != "":
+		return d.startMember(&definition)
+	case o.Cluster.Node != "":
+		return d.startMember(nil)
 	}
 	if d.engine, err = openEngine(o); err != nil {
 		return err
@@ -158,9 +166,13 @@ func (d *Daemon) listen(engineID string, maxPayload int) error {
 	}
 	if o.Join != "" {
 		d.nats, err = join(o, engineID, maxPayload, &d.users)
-	} else {
-		d.nats, err = startEmbedded(o, d.addresses[1], tlsConfig, maxPayload, &d.users)
+		return err
 	}
+	var routes *routeEnd
+	if d.member != nil {
+		routes = d.member.routes
+	}
+	d.nats, err = startEmbedded(o, d.addresses[1], tlsConfig, maxPayload, &d.users, routes)
 	return err
 }
 
@@ -181,18 +193,28 @@ func (d *Daemon) DataDir() string {
 // Users returns how many users there are.
 func (d *Daemon) Users() int { return len(d.users.Users()) }
 
-// Graph returns the engine's queues and selectors.
-func (d *Daemon) Graph(ctx context.Context) (graph.Definition, error) { return d.engine.Graph(ctx) }
+// Graph returns the engine's queues and selectors. A node of a cluster has no engine to ask.
+func (d *Daemon) Graph(ctx context.Context) (graph.Definition, error) {
+	if d.member != nil {
+		return graph.Definition{}, queue.ErrUnavailable.Withf("the graph is the leader's: ask for it through the API")
+	}
+	return d.engine.Graph(ctx)
+}
 
 // Reload reads the certificate again and applies the graph file again. Whichever is not valid stays as it was.
 func (d *Daemon) Reload(ctx context.Context) error {
 	certificateErr := d.certificate.load()
+	if d.member != nil {
+		certificateErr = errors.Join(certificateErr, d.member.node.ReloadCredentials())
+	}
 	if d.options.GraphFile == "" {
 		d.options.Logger.Info("there is no graph file to apply again: start with -c FILE, or use qengine apply")
 		return certificateErr
 	}
 	definition, err := config.Load(d.options.GraphFile)
-	if err == nil {
+	if err == nil && d.member != nil {
+		err = d.member.reload(ctx, definition)
+	} else if err == nil {
 		_, err = d.service.apply(ctx, definition, graph.ApplyOptions{})
 	}
 	return errors.Join(certificateErr, err)
@@ -201,27 +223,37 @@ func (d *Daemon) Reload(ctx context.Context) error {
 // Run serves until ctx ends or the engine fails, and then drains and stops.
 // Everything that was confirmed is durable however it ends.
 func (d *Daemon) Run(ctx context.Context) error {
-	var failure error
-	select {
-	case <-ctx.Done():
-		d.options.Logger.Info("draining")
-	case <-d.engine.Done():
-		failure = fmt.Errorf("the engine has stopped, so as to confirm nothing that it cannot keep: %w; "+
-			"check the disk under %s and start again", d.engine.Err(), absolute(d.options.DataDir))
-	case err := <-d.http.Failed():
-		failure = fmt.Errorf("the HTTP listener failed: %w", err)
+	serve := d.serve
+	if d.member != nil {
+		serve = d.member.run
 	}
-	if err := cmp.Or(failure, d.stop()); err != nil {
+	if err := cmp.Or(serve(ctx), d.stop()); err != nil {
 		return err
 	}
 	d.options.Logger.Info("stopped")
 	return nil
 }
 
+func (d *Daemon) serve(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+		d.options.Logger.Info("draining")
+		return nil
+	case <-d.engine.Done():
+		return fmt.Errorf("the engine has stopped, so as to confirm nothing that it cannot keep: %w; "+
+			"check the disk under %s and start again", d.engine.Err(), absolute(d.options.DataDir))
+	case err := <-d.http.Failed():
+		return fmt.Errorf("the HTTP listener failed: %w", err)
+	}
+}
+
 // stop undoes as much of start as has been done.
 func (d *Daemon) stop() error {
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
+	if d.member != nil {
+		return d.member.stop(ctx)
+	}
 	var draining sync.WaitGroup
 	if d.http != nil {
 		draining.Go(func() { d.http.Shutdown(ctx) })

@@ -30,7 +30,8 @@ type embeddedNATS struct {
 	address string
 }
 
-func startEmbedded(o Options, at address, tlsConfig *tls.Config, maxPayload int, policy *access.Policy) (natsSystem, error) {
+// startEmbedded starts a server that stands alone, unless there are routes.
+func startEmbedded(o Options, at address, tlsConfig *tls.Config, maxPayload int, policy *access.Policy, routes *routeEnd) (natsSystem, error) {
 	a := newAccounts(o.Name, policy, o.Logger)
 	options := &server.Options{
 		Port:                       at.Port,
@@ -52,6 +53,9 @@ func startEmbedded(o Options, at address, tlsConfig *tls.Config, maxPayload int,
 	if at.Port == 0 {
 		options.Port = server.RANDOM_PORT
 	}
+	if routes != nil {
+		routes.configure(options)
+	}
 	s, err := server.NewServer(options)
 	if err != nil {
 		return nil, fmt.Errorf("cannot set up the NATS server: %w", err)
@@ -63,6 +67,9 @@ func startEmbedded(o Options, at address, tlsConfig *tls.Config, maxPayload int,
 	if err := awaitListening(s, log.fatal); err != nil {
 		s.Shutdown()
 		return nil, at.explain(err)
+	}
+	if routes != nil {
+		routes.accounts = a
 	}
 	scheme := "nats"
 	if tlsConfig != nil {
@@ -109,6 +116,9 @@ func (l *natsLog) Warnf(format string, args ...any) {
 	text := fmt.Sprintf(format, args...)
 	// Either could quote a token: as a user name, or in a malformed CONNECT.
 	if strings.Contains(text, "authentication error") {
+		return
+	}
+	if strings.Contains(text, nowhere) {
 		return
 	}
 	text, _, _ = strings.Cut(text, "proto=")

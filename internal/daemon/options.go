@@ -14,7 +14,9 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/queuegraph/qengine/engine"
+	"github.com/queuegraph/qengine/internal/cluster"
 	"github.com/queuegraph/qengine/internal/wire"
+	"github.com/queuegraph/qengine/queue"
 )
 
 // The defaults of Options.
@@ -51,8 +53,15 @@ type Options struct {
 	// MaxConnections bounds each listener.
 	MaxConnections int
 
+	// Cluster makes the daemon one of several nodes, if it names one. Its folder, logger and the like are filled in from here.
+	Cluster cluster.Options
+	// ClusterNATS is where the embedded NATS servers reach each other: by default a free port beside Cluster.Listen.
+	ClusterNATS string
+
 	Logger *slog.Logger
 }
+
+func (o Options) maxBodyBytes() int { return cmp.Or(o.Engine.MaxBodyBytes, queue.DefaultMaxBodyBytes) }
 
 func (o Options) withDefaults() Options {
 	o.DataDir = cmp.Or(o.DataDir, DefaultDataDir)
@@ -75,6 +84,10 @@ func (o Options) check() error {
 	}
 	if o.MaxConnections < 0 {
 		errs = append(errs, fmt.Errorf("--max-connections %d is not valid: use 1 or more", o.MaxConnections))
+	}
+	if o.Cluster.Node == "" && !o.Engine.InMemory && cluster.IsNodeFolder(o.DataDir) {
+		errs = append(errs, fmt.Errorf("the data folder %s belongs to a node of a cluster: start it with --node, --cluster and --peers, "+
+			"or make a single engine's folder from it with qengine cluster salvage", absolute(o.DataDir)))
 	}
 	return errors.Join(errs...)
 }

@@ -25,6 +25,8 @@ type service struct {
 	env           edgeEnv
 	doors         *doorkeeper
 	checkExposure func([]access.User) error
+	// peers is told of each annex that is applied, and is nil outside a cluster.
+	peers *member
 
 	applying sync.Mutex // one change of the annex at a time, and none after stop
 	sets     atomic.Pointer[[]edgeSet]
@@ -77,6 +79,9 @@ func (s *service) apply(ctx context.Context, d graph.Definition, o graph.ApplyOp
 		return graph.Changes{}, err
 	}
 	ctx = context.WithoutCancel(ctx) // what is stored must also be what runs
+	if s.peers != nil && !o.DryRun {
+		s.peers.prepareAll(ctx, d.Annex)
+	}
 	changes, err := s.env.Engine.Apply(ctx, d, o)
 	if err != nil {
 		return changes, err
@@ -87,7 +92,10 @@ func (s *service) apply(ctx context.Context, d graph.Definition, o graph.ApplyOp
 	if o.DryRun {
 		return changes, nil
 	}
-	if err := s.reconcile(ctx, annex); err != nil {
+	if err = s.reconcile(ctx, annex); s.peers != nil {
+		err = errors.Join(err, s.peers.publishAnnex(ctx, d.Annex))
+	}
+	if err != nil {
 		changes.Warnings = append(changes.Warnings, "The graph is applied, but not all of it runs: "+err.Error())
 	}
 	logChanges(s.env.Logger, changes)
