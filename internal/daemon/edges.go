@@ -39,7 +39,7 @@ type mounter interface {
 func edgeSets(env edgeEnv) []edgeSet {
 	return []edgeSet{
 		newWSRMEdges(env),
-		// sets
+		newBridges(env),
 	}
 }
 
