@@ -24,8 +24,9 @@ const (
 	unusedSessionLease = 10 * time.Second
 	// maxBacklogBytes ends a session whose client asks and does not read.
 	maxBacklogBytes = 256 << 20
-	// verbsAtOnce bounds the answers, such as pages of messages, that are made for a client before it has read the last.
-	verbsAtOnce = 8
+	// Verbs can have large answers, such as pages of messages. A few run at once, and none while much is unread.
+	verbsAtOnce       = 8
+	unreadAnswerBytes = 32 << 20
 )
 
 // A session serves one Go client. It outlives cut connections, since its stream

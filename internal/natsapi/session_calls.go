@@ -18,13 +18,11 @@ func (c *call) callVerb() error {
 	if err := c.Err(); err != nil {
 		return err
 	}
-	select {
-	case c.session.verbs <- struct{}{}:
-		defer func() { <-c.session.verbs }()
-	case <-c.ctx.Done():
-		return c.ctx.Err()
+	if err := c.takeTurn(); err != nil {
+		return err
 	}
-	if stream := c.session.stream; stream.Backlog() > maxBacklogBytes/8 {
+	defer func() { <-c.session.verbs }()
+	if stream := c.session.stream; stream.Backlog() > unreadAnswerBytes {
 		c.mayWait()
 		if err := stream.AwaitRoom(c.ctx); err != nil {
 			return err
@@ -40,6 +38,22 @@ func (c *call) callVerb() error {
 	result, err := v.run(c.ctx, c.user, name, body)
 	c.answer(err, func(w *wire.Writer) { w.Bytes(result) })
 	return nil
+}
+
+// takeTurn waits until fewer than verbsAtOnce of the session's verbs run.
+func (c *call) takeTurn() error {
+	select {
+	case c.session.verbs <- struct{}{}:
+		return nil
+	default:
+	}
+	c.mayWait()
+	select {
+	case c.session.verbs <- struct{}{}:
+		return nil
+	case <-c.ctx.Done():
+		return c.ctx.Err()
+	}
 }
 
 // peek sends the messages beside the page, since JSON would change headers that are not UTF-8.
