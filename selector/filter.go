@@ -23,26 +23,35 @@ type filterInput struct {
 	Address string            `expr:"address"`
 	Headers map[string]string `expr:"headers"`
 	Body    any               `expr:"body"`
+	Meter   *meter            `expr:"the meter"`
 }
 
 type filter struct {
-	program               *vm.Program
-	usesHeaders, usesBody bool
-	refusal               string
+	program                        *vm.Program
+	usesHeaders, usesBody, metered bool
+	refusal                        string
 }
 
 func compileFilter(text string) (*filter, error) {
 	if len(text) > maxFilterBytes {
 		return nil, queue.ErrInvalid.Withf("filter has %d bytes: use at most %d", len(text), maxFilterBytes)
 	}
+	if hasHugePattern(text) {
+		return nil, queue.ErrInvalid.Withf("filter %.100q is not valid: its patterns have more than %d states with their repeats written out; use + or * for a large {N}", text, maxPatternStates)
+	}
 	f := &filter{}
 	options := []expr.Option{expr.Env(filterInput{}), expr.AsBool(), expr.MaxNodes(maxFilterNodes), expr.Patch(f)}
-	// The clock would make routing unrepeatable, and the rest can build values without bound.
-	for _, name := range []string{"now", "repeat", "reduce", "replace", "join", "toJSON", "toBase64"} {
+	// The clock would make routing unrepeatable, and the rest can take memory or time without bound.
+	for _, name := range []string{"now", "repeat", "reduce", "replace", "join", "toJSON", "toBase64", "uniq"} {
 		options = append(options, expr.DisableBuiltin(name))
 	}
 	program, err := expr.Compile(text, options...)
 	cause := f.refusal
+	if err == nil && cause == "" { // the meter hides types, so it goes in once they are checked
+		m := &metering{}
+		program, err = expr.Compile(text, append(options, spend, expr.Patch(m))...)
+		cause, f.metered = m.refusal, m.charged
+	}
 	if err != nil {
 		cause, _, _ = strings.Cut(err.Error(), "\n")
 	}
@@ -104,6 +113,9 @@ func lowerCase(node *ast.Node) {
 
 func (f *filter) passes(c Candidate) (bool, error) {
 	input := filterInput{Address: c.Address()}
+	if f.metered {
+		input.Meter = new(meter)
+	}
 	if f.usesHeaders {
 		input.Headers = c.Headers()
 	}
