@@ -117,6 +117,9 @@ func (a *API) settle(verb string) func(*call, *wire.Consumer) error {
 		if err != nil {
 			return err
 		}
+		for i := range settlement.Publish {
+			c.passTrace(&settlement.Publish[i].Message)
+		}
 		if err := a.Guard.CheckForward(c.ctx, c.user, settlement.Publish); err != nil {
 			return err
 		}

@@ -61,6 +61,9 @@ func (r receipt) status() int {
 }
 
 func (a *API) send(c *call, p patience, messages []queue.Message) ([]receipt, error) {
+	for i := range messages {
+		c.passTrace(&messages[i])
+	}
 	if err := a.Guard.CheckPublish(c.ctx, c.user, c.queue(), messages...); err != nil {
 		return nil, err
 	}
