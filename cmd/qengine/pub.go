@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"os"
 	"strings"
 	"time"
@@ -17,7 +16,6 @@ import (
 	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/internal/cli"
 	"github.com/queuegraph/qengine/internal/phrase"
-	"github.com/queuegraph/qengine/internal/suggest"
 	"github.com/queuegraph/qengine/queue"
 )
 
@@ -135,7 +133,7 @@ func readBody(ctx context.Context, limit int) ([]byte, error) {
 		return nil, ctx.Err()
 	case err := <-read:
 		if len(body) > limit {
-			err = queue.ErrTooLarge.Withf("standard input is larger than the limit of %s for one message: add --lines for a message a line, or raise the engine's limit on bodies", phrase.Bytes(int64(limit)))
+			err = queue.ErrTooLarge.Withf("standard input is larger than the limit of %s for one message: add --lines for a message a line, or serve with a larger --max-body", phrase.Bytes(int64(limit)))
 		}
 		return body, err
 	}
@@ -156,9 +154,6 @@ func (p *pubCommand) publishOne(ctx context.Context, c *client.Client, name stri
 		return fmt.Errorf("%w\nThe message may have been stored. With --id, sending it again is safe", err)
 	case interrupted:
 		return interruption{"interrupted: the message was not stored"}
-	case errors.Is(err, queue.ErrNoQueue):
-		stats, _ := c.Stats(ctx) // without them there is just no hint
-		return fmt.Errorf("%w%s", err, suggest.Hint(name, maps.Keys(stats.Queues)))
 	case err != nil:
 		return err
 	}

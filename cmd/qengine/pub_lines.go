@@ -87,11 +87,11 @@ func (p *pubCommand) report(name string, t cli.Tally, failure error) error {
 	if errors.Is(failure, context.Canceled) {
 		failure = interruption{"interrupted"}
 	}
-	return fmt.Errorf("%w\n%s", failure, summary+p.advice(t))
+	return fmt.Errorf("%w\n%s", failure, summary+p.advice(t, failure))
 }
 
 // advice says which lines are in, and how to go on without a gap.
-func (p *pubCommand) advice(t cli.Tally) string {
+func (p *pubCommand) advice(t cli.Tally, failure error) string {
 	unbroken := t.Through - p.skip
 	later := t.Confirmed - unbroken
 	text := "."
@@ -104,6 +104,9 @@ func (p *pubCommand) advice(t cli.Tally) string {
 	}
 	if t.Unknown > 0 {
 		text += fmt.Sprintf(" %s more got no answer, and may have been stored.", phrase.Number(t.Unknown))
+	}
+	if errors.Is(failure, queue.ErrTooLarge) && later+t.Unknown+t.Refused == 0 {
+		text += fmt.Sprintf("\nTo go on without line %d, give the same input and --skip %[1]d.", t.Through+1)
 	}
 	if t.Through == 0 {
 		return text

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"strings"
 	"syscall"
@@ -28,7 +29,7 @@ type subCommand struct {
 	*app
 	plan                              cli.Subscription
 	consumer                          edge.ConsumerConfig
-	command                           string
+	command, forward                  string
 	credit, concurrency, rejectStatus int64
 	copy, move, raw, declare          bool
 }
@@ -45,12 +46,14 @@ control characters are escaped.
 With --exec, a shell command runs for each message, with the body as its
 standard input. Success acknowledges the message, and failure has it retried.
 The environment has QENGINE_MESSAGE_ID, _QUEUE, _ADDRESS, _RETURN_ADDRESS,
-_GROUP and _ATTEMPT.`,
+_GROUP, _ATTEMPT and _HEADERS (as JSON). With --forward, what the command prints
+is published in the same commit as the acknowledgement.`,
 		Example: `  qengine sub orders --count 10
   qengine sub orders --idle 2s > orders.txt           # drain the queue
   qengine sub orders --copy --match 'orders.eu.>'     # watch, and take nothing
   qengine sub orders --start oldest --json            # replay its history
-  qengine sub jobs --name resizer --concurrency 4 --exec './resize.sh'`,
+  qengine sub jobs --name resizer --concurrency 4 --exec './resize.sh'
+  qengine sub photos --exec './thumbnail.sh' --forward thumbnails`,
 		Args: takes("QUEUE"), ValidArgsFunction: first(a.queueNames), RunE: s.run,
 	}
 	f := cmd.Flags()
@@ -61,6 +64,7 @@ _GROUP and _ATTEMPT.`,
 	f.StringVar(&s.command, "exec", "", "run this shell `COMMAND` for each message")
 	f.Var(countFlag(&s.concurrency, 1, mostConcurrency), "concurrency", "with --exec, run up to `N` commands at once")
 	f.Var(countFlag(&s.rejectStatus, 1, 255), "reject-status", "with --exec, dead-letter a message at once when the command exits with `N`")
+	f.StringVar(&s.forward, "forward", "", "with --exec, publish what the command prints to this `QUEUE`, atomically with the ack")
 	triggerFlags(cmd, &s.consumer.Match, &s.consumer.Filter)
 	f.BoolVar(&s.copy, "copy", false, "receive copies of what arrives, and leave the messages to others")
 	f.BoolVar(&s.move, "move", false, "take messages even from a topic")
@@ -70,6 +74,7 @@ _GROUP and _ATTEMPT.`,
 	f.BoolVar(&s.declare, "declare", false, "create the queue if it does not exist")
 	completeFlags(cmd, words("oldest"), "start")
 	completeFlags(cmd, a.selectorNames, "name")
+	completeFlags(cmd, a.queueNames, "forward")
 	return cmd
 }
 
@@ -89,7 +94,7 @@ func parseStart(text string) (edge.Start, error) {
 
 func (s *subCommand) run(cmd *cobra.Command, args []string) error {
 	err := cmp.Or(conflict(cmd, "copy", "move"), conflict(cmd, "start", "move"), conflict(cmd, "raw", "json"), conflict(cmd, "raw", "exec"),
-		conflict(cmd, "json", "exec"), needs(cmd, "concurrency", "exec"), needs(cmd, "reject-status", "exec"))
+		conflict(cmd, "json", "exec"), needs(cmd, "concurrency", "exec"), needs(cmd, "reject-status", "exec"), needs(cmd, "forward", "exec"))
 	if err != nil {
 		return err
 	}
@@ -100,6 +105,11 @@ func (s *subCommand) run(cmd *cobra.Command, args []string) error {
 		return usageError{err}
 	}
 	return s.withEngine(cmd.Context(), func(ctx context.Context, c *client.Client) error {
+		if cmd.Flags().Changed("forward") { // before any command has done work that could not be kept
+			if err := cmp.Or(queue.CheckName(s.forward), checkDestination(ctx, c, s.forward)); err != nil {
+				return fmt.Errorf("--forward: %w", err)
+			}
+		}
 		consumer, err := s.attach(ctx, c, args[0])
 		if err != nil {
 			return err
@@ -107,7 +117,7 @@ func (s *subCommand) run(cmd *cobra.Command, args []string) error {
 		if s.out.terminal && isTerminal(os.Stderr) && s.plan.Count == 0 && s.plan.Idle == 0 {
 			notef("Consuming %s: end it with Ctrl-C.", args[0])
 		}
-		err = s.consume(ctx, consumer)
+		err = s.consume(ctx, c, consumer)
 		if missed := consumer.Missed(); missed > 0 {
 			notef("Missed %s that came faster than this could take them: raise --credit.", phrase.Count(missed, "message"))
 		}
@@ -125,6 +135,9 @@ func (s *subCommand) attach(ctx context.Context, c *client.Client, name string) 
 	}
 	s.plan.AckWait = settings.WithDefaults().AckWait
 	s.plan.Copies = s.copy || s.consumer.Start != edge.Start{} || settings.Topic && !s.move
+	if s.plan.Copies && s.forward != "" {
+		return nil, usagef("--forward acknowledges a message, and a copy needs no ack: remove --copy and --start, or on a topic add --move")
+	}
 	if s.plan.Copies {
 		s.consumer.Operation, s.consumer.Credit = selector.Copy, int(s.credit)
 		return c.Consume(ctx, name, s.consumer)
@@ -138,10 +151,11 @@ func (s *subCommand) attach(ctx context.Context, c *client.Client, name string) 
 	return c.Consume(ctx, name, s.consumer)
 }
 
-func (s *subCommand) consume(ctx context.Context, consumer *edge.Consumer) error {
+func (s *subCommand) consume(ctx context.Context, c *client.Client, consumer *edge.Consumer) error {
 	if s.command != "" {
 		return s.plan.Exec(ctx, consumer, cli.Job{
 			Command: s.command, Concurrency: int(s.concurrency), RejectStatus: int(s.rejectStatus), Stdout: os.Stdout, Stderr: os.Stderr,
+			Forward: s.forward, MaxBodyBytes: c.MaxBodyBytes(),
 			OnFailure: func(d *edge.Delivery, err error) { notef("qengine: message %s, attempt %d: %v", d.ID, d.Attempt, err) },
 		})
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,7 @@ import (
 	"os/exec"
 	"runtime"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -31,6 +33,8 @@ const (
 	signalLag = 250 * time.Millisecond
 	// mostRemembered bounds the failed messages that are watched for a later success.
 	mostRemembered = 65_536
+	// longestVariable is below what Linux refuses to start a program with. Only headers full of escapes pass it.
+	longestVariable = 120 << 10
 )
 
 // A Job is a shell command to run for each delivery. The body is its standard
@@ -40,7 +44,11 @@ type Job struct {
 	Command     string
 	Concurrency int
 	// RejectStatus, unless 0, is the exit status that dead-letters a message at once.
-	RejectStatus   int
+	RejectStatus int
+	// Forward, unless empty, is the queue that gets what a command prints, in
+	// place of Stdout: one message of at most MaxBodyBytes, in the commit of the ack.
+	Forward        string
+	MaxBodyBytes   int
 	Stdout, Stderr io.Writer
 	// OnFailure is told of each failed run. It may run concurrently.
 	OnFailure func(d *edge.Delivery, err error)
@@ -76,21 +84,27 @@ type worker struct {
 
 	mu sync.Mutex
 	Subscription
-	started, finished int64
-	idle              *time.Timer
-	failed            map[queue.Position]bool
-	forgotten         int64
-	fatal             error
+	started, ran, finished int64
+	idle                   *time.Timer
+	failed                 map[queue.Position]bool
+	forgotten              int64
+	fatal                  error
 }
 
 func (w *worker) handle(ctx context.Context, d *edge.Delivery) error {
 	if !w.begin() {
 		return d.Return()
 	}
-	err := w.run(ctx, d)
+	stdout, result := w.job.Stdout, &capture{limit: w.job.MaxBodyBytes}
+	if w.job.Forward != "" {
+		stdout = result
+	}
+	err := w.run(ctx, d, stdout)
 	var exit *exec.ExitError
 	exited := errors.As(err, &exit)
 	switch {
+	case result.overflowed:
+		err = edge.Permanent(queue.ErrTooLarge.Withf("the command printed more than the limit of %s for one message", phrase.Bytes(int64(result.limit))))
 	case err == nil:
 	case exited && exit.ExitCode() == w.job.RejectStatus:
 		err = edge.Permanent(err)
@@ -101,28 +115,60 @@ func (w *worker) handle(ctx context.Context, d *edge.Delivery) error {
 		w.abort(fmt.Errorf("--exec could not be run (%w), and the message is back in its queue: check the command", err))
 		return d.Return()
 	}
-	w.finish(ctx, d, err)
+	w.beforeSettling(ctx)
+	if err == nil && len(result.body) > 0 {
+		switch err = forward(ctx, d, w.job.Forward, result.body); {
+		case err == nil, errors.Is(err, queue.ErrUnroutable), errors.Is(err, queue.ErrStaleDelivery):
+		case ctx.Err() != nil:
+			return d.Return()
+		default:
+			w.abort(fmt.Errorf("--forward failed: %w", err))
+			return d.Return()
+		}
+	}
+	w.finish(d, err)
 	return err
 }
 
-func (w *worker) run(ctx context.Context, d *edge.Delivery) error {
+func (w *worker) run(ctx context.Context, d *edge.Delivery, stdout io.Writer) error {
 	shell, flag := "/bin/sh", "-c"
 	if runtime.GOOS == "windows" {
 		shell, flag = "cmd", "/C"
 	}
 	cmd := exec.CommandContext(ctx, shell, flag, w.job.Command)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = bytes.NewReader(d.Body), w.job.Stdout, w.job.Stderr, time.Second
-	cmd.Env = append(os.Environ(),
-		"QENGINE_MESSAGE_QUEUE="+w.consumer.Queue(),
-		"QENGINE_MESSAGE_ID="+d.ID,
-		"QENGINE_MESSAGE_ADDRESS="+d.Address,
-		"QENGINE_MESSAGE_RETURN_ADDRESS="+d.ReturnAddress,
-		"QENGINE_MESSAGE_GROUP="+d.Group,
-		"QENGINE_MESSAGE_ATTEMPT="+strconv.Itoa(d.Attempt))
+	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = bytes.NewReader(d.Body), stdout, w.job.Stderr, time.Second
+	cmd.Env = append(os.Environ(), Environment(w.consumer.Queue(), d)...)
 	if err := cmd.Run(); !errors.Is(err, exec.ErrWaitDelay) {
 		return err
 	}
 	return nil // it succeeded, and left a process behind that holds its input open
+}
+
+// Environment returns the variables that tell a job of its delivery.
+func Environment(from string, d *edge.Delivery) []string {
+	headers := bytes.NewBufferString("{}")
+	if len(d.Headers) > 0 {
+		headers.Reset()
+		encoder := json.NewEncoder(headers)
+		encoder.SetEscapeHTML(false)
+		_ = encoder.Encode(d.Headers) // text always encodes
+	}
+	if headers.Len() > longestVariable {
+		headers.Reset()
+	}
+	variables := []string{
+		"QENGINE_MESSAGE_QUEUE=" + from,
+		"QENGINE_MESSAGE_ID=" + d.ID,
+		"QENGINE_MESSAGE_ADDRESS=" + d.Address,
+		"QENGINE_MESSAGE_RETURN_ADDRESS=" + d.ReturnAddress,
+		"QENGINE_MESSAGE_GROUP=" + d.Group,
+		"QENGINE_MESSAGE_ATTEMPT=" + strconv.Itoa(d.Attempt),
+		"QENGINE_MESSAGE_HEADERS=" + strings.TrimSpace(headers.String()),
+	}
+	if parent := d.Headers.Get("traceparent"); parent != "" {
+		variables = append(variables, "TRACEPARENT="+parent, "TRACESTATE="+strings.Join(d.Headers.Values("tracestate"), ","))
+	}
+	return variables
 }
 
 // interrupted reports whether the command died of the signal that ends this process too.
@@ -150,8 +196,18 @@ func (w *worker) begin() bool {
 	return true
 }
 
-// finish comes before the delivery is settled.
-func (w *worker) finish(ctx context.Context, d *edge.Delivery, failure error) {
+// beforeSettling keeps the credit that a delivery is about to free from bringing in more than Count.
+func (w *worker) beforeSettling(ctx context.Context) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.ran++
+	if err := w.narrow(ctx, w.consumer, w.ran); err != nil {
+		w.fatal = cmp.Or(w.fatal, err)
+		w.stop()
+	}
+}
+
+func (w *worker) finish(d *edge.Delivery, failure error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	switch {
@@ -162,9 +218,7 @@ func (w *worker) finish(ctx context.Context, d *edge.Delivery, failure error) {
 	default:
 		w.forgotten++
 	}
-	w.finished++
-	if err := w.narrow(ctx, w.consumer, w.finished); err != nil || w.finished == w.Count {
-		w.fatal = cmp.Or(w.fatal, err)
+	if w.finished++; w.finished == w.Count {
 		w.stop()
 	}
 	if w.idle != nil && w.started == w.finished {

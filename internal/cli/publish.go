@@ -149,14 +149,16 @@ func (p *LinePump) readBatch(lines *textin.Lines) batch {
 	case b = <-p.spare:
 	default:
 	}
+	for int64(lines.Number()) < p.Skip {
+		if b.end = lines.Skip(); b.end != nil {
+			return b
+		}
+	}
 	for len(b.messages) == 0 || len(b.messages) < batchLines && len(b.bodies) < batchBytes && lines.Buffered() {
 		line, err := lines.Next()
 		if err != nil {
 			b.end = err
 			break
-		}
-		if int64(lines.Number()) <= p.Skip {
-			continue
 		}
 		if !utf8.Valid(line) {
 			p.firstNotUTF8.CompareAndSwap(0, int64(lines.Number()))

@@ -48,11 +48,8 @@ func (l *Lines) Buffered() bool {
 // bytes are valid until the next call. At the end it returns [io.EOF]. A line
 // that is too long gets [queue.ErrTooLarge] as soon as that shows, and ends the reading.
 func (l *Lines) Next() ([]byte, error) {
-	if !l.started && !l.raw {
-		l.started = true
-		if err := l.detectEncoding(); err != nil {
-			return nil, err
-		}
+	if err := l.start(); err != nil {
+		return nil, err
 	}
 	line, err := l.in.ReadSlice('\n')
 	if errors.Is(err, bufio.ErrBufferFull) {
@@ -72,13 +69,35 @@ func (l *Lines) Next() ([]byte, error) {
 		line = bytes.TrimSuffix(line, []byte("\r"))
 	}
 	if len(line) > l.maxBytes {
-		return nil, queue.ErrTooLarge.Withf("line %d is longer than the limit of %d bytes: split it, or raise the engine's limit on bodies", l.number, l.maxBytes)
+		return nil, queue.ErrTooLarge.Withf("line %d is longer than the limit of %d bytes: split it, or serve with a larger --max-body", l.number, l.maxBytes)
 	}
 	return line, nil
 }
 
-// detectEncoding waits for no more than a first short line, so that typed input is not held up.
-func (l *Lines) detectEncoding() error {
+// Skip passes over the next line, however long it is. At the end it returns [io.EOF].
+func (l *Lines) Skip() error {
+	if err := l.start(); err != nil {
+		return err
+	}
+	if _, err := l.in.Peek(1); err != nil {
+		return err
+	}
+	err := bufio.ErrBufferFull
+	for errors.Is(err, bufio.ErrBufferFull) {
+		_, err = l.in.ReadSlice('\n')
+	}
+	if l.number++; errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+// start detects the encoding. It waits for no more than a first short line, so that typed input is not held up.
+func (l *Lines) start() error {
+	if l.started || l.raw {
+		return nil
+	}
+	l.started = true
 	const longestMark = 4
 	var start []byte
 	for len(start) < longestMark && !bytes.Contains(start, []byte("\n")) {
