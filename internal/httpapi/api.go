@@ -11,6 +11,7 @@ import (
 	"github.com/queuegraph/qengine/engine"
 	"github.com/queuegraph/qengine/graph"
 	"github.com/queuegraph/qengine/internal/access"
+	"github.com/queuegraph/qengine/internal/console"
 	"github.com/queuegraph/qengine/internal/wire"
 	"github.com/queuegraph/qengine/queue"
 )
@@ -36,11 +37,13 @@ type API struct {
 	drain    context.CancelFunc
 	// bodyBytes counts the request bodies held in memory, beyond the free part of each.
 	bodyBytes atomic.Int64
+	console   console.Console
+	watchers  chan struct{}
 }
 
 // New returns the API of an engine.
 func New(o Options) *API {
-	a := &API{Options: o, mux: http.NewServeMux()}
+	a := &API{Options: o, mux: http.NewServeMux(), watchers: make(chan struct{}, mostWatchers)}
 	a.draining, a.drain = context.WithCancel(context.Background())
 
 	a.handle("POST /v1/queues/{queue}/messages", a.publish, "wait", "until")
@@ -74,6 +77,9 @@ func New(o Options) *API {
 	a.handle("GET /v1/audit", a.audit)
 	a.handle("GET /v1/graph", a.graph)
 	a.handle("POST /v1/apply", a.apply, "dry_run")
+
+	a.handle("GET /metrics", a.watching(a.metrics))
+	a.handle("GET /v1/console", a.watching(a.consoleView), "queue", "focus", "search", "drawing")
 	return a
 }
 
@@ -106,6 +112,9 @@ func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	user, err := authenticate(a.Users, r)
+	if serveConsole(w, r, err == nil) {
+		return
+	}
 	if err != nil {
 		writeError(w, err)
 		return

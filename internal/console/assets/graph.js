@@ -1,0 +1,98 @@
+// Shows the server's drawing with the latest figures, and moves through it by keyboard.
+
+import { byId, setAttributes, setText } from "./dom.js";
+import * as format from "./format.js";
+import { go, place, select } from "./place.js";
+import { Series } from "./series.js";
+import { linkShape, outerShape, queueShape } from "./shapes.js";
+import * as viewport from "./viewport.js";
+
+const canvas = byId("canvas");
+const passed = new Series(8);
+
+let drawn;
+let queues = new Map(); // by name: a shape and its box
+let links = [];
+let lastSelected, lastFocus;
+
+const focusedQueue = () => (canvas.contains(document.activeElement) ? document.activeElement.dataset.queue : undefined);
+
+function redraw(drawing, selected) {
+  const [focused, before] = [focusedQueue(), queues.get(selected)];
+  queues = new Map();
+  links = drawing.links.map((link) => linkShape(link, drawing.nodes[link.from], drawing.nodes[link.to]));
+  const nodes = drawing.nodes.map((node) => {
+    if (node.kind !== "queue") return outerShape(node);
+    return queues.set(node.title, { ...queueShape(node), box: node.box }).get(node.title);
+  });
+  byId("drawing").replaceChildren(...[...links, ...nodes].map((shape) => shape.element));
+  viewport.setSize(drawing);
+  if (before && queues.has(selected)) viewport.follow(before.box, queues.get(selected).box);
+  queues.get(focused)?.element.focus({ preventScroll: true });
+  drawn = drawing;
+}
+
+function showUndrawn({ undrawn, undrawn_edges: edges }) {
+  const parts = [undrawn && format.count(undrawn, "queue"), edges && format.count(edges, "edge")].filter(Boolean);
+  byId("undrawn").hidden = parts.length === 0;
+  setText(byId("undrawn"), `Not drawn: ${parts.join(" and ")}. Find a queue in the list, and use Focus.`);
+}
+
+export function showGraph(view, drawing, series) {
+  const selected = view.selected?.name;
+  const focus = Boolean(selected) && place().focus;
+  const newDrawing = drawing !== drawn;
+  if (newDrawing) redraw(drawing, selected);
+  if (focus !== lastFocus || (focus && newDrawing && selected !== lastSelected)) viewport.fit();
+  if (queues.has(selected) && (selected !== lastSelected || focus !== lastFocus)) viewport.reveal(queues.get(selected).box);
+  [lastSelected, lastFocus] = [selected, focus];
+
+  const figures = new Map(view.queues.map((q) => [q.name, q]));
+  const tabStop = focusedQueue() ?? selected ?? queues.keys().next().value;
+  for (const [name, shape] of queues) {
+    shape.update(figures.get(name), series.rate(name, "arrived"), name === selected);
+    setAttributes(shape.element, { tabindex: name === tabStop ? 0 : -1 });
+  }
+  const names = drawing.links.map((link) => link.selector);
+  passed.record(view.time, names.flatMap((name, i) => (name ? [[name, { passed: view.links[i].passed ?? 0 }]] : [])));
+  links.forEach((shape, i) => shape.update(view.links[i], passed.rate(names[i], "passed")));
+
+  showUndrawn(view);
+  byId("focus").disabled = !selected;
+  setAttributes(byId("focus"), { "aria-pressed": focus });
+}
+
+// Returns the nearest queue in a direction, where a step aside counts double.
+function neighbour([x, y], [dx, dy]) {
+  let [nearest, least] = [undefined, Infinity];
+  for (const shape of queues.values()) {
+    const [offsetX, offsetY] = [shape.box[0] - x, shape.box[1] - y];
+    const ahead = offsetX * dx + offsetY * dy;
+    const cost = ahead + 2 * Math.abs(offsetX * dy + offsetY * dx);
+    if (ahead > 0 && cost < least) [nearest, least] = [shape, cost];
+  }
+  return nearest;
+}
+
+const directions = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+
+canvas.addEventListener("keydown", (event) => {
+  const [name, direction] = [focusedQueue(), directions[event.key]];
+  if (!name) return;
+  if (direction && event.shiftKey) viewport.pan(-80 * direction[0], -80 * direction[1]);
+  else if (direction) neighbour(queues.get(name).box, direction)?.element.focus({ preventScroll: true });
+  else if (event.key === "Enter" || event.key === " ") select(name);
+  else return;
+  event.preventDefault();
+});
+
+byId("graph").addEventListener("focusin", ({ target }) => {
+  if (target.matches(".queue:focus-visible") && queues.has(target.dataset.queue)) viewport.reveal(queues.get(target.dataset.queue).box);
+});
+
+canvas.addEventListener("click", (event) => {
+  const shape = event.target.closest("[data-queue]");
+  if (shape) select(shape.dataset.queue, shape.matches(".link") ? { tab: "selectors" } : {});
+});
+
+byId("focus").addEventListener("click", () => go({ focus: !place().focus }));

@@ -1,0 +1,115 @@
+// The boxes and arrows of the drawing. Each shape is { element, update }.
+
+import { setAttributes, setText, svg, visibleShare } from "./dom.js";
+import * as format from "./format.js";
+
+const ruler = document.createElement("canvas").getContext("2d");
+const fontFamily = getComputedStyle(document.body).fontFamily;
+
+// Shortens a title in the middle, since names tend to differ at their ends.
+function fitted(title, width, size) {
+  ruler.font = `600 ${size}px ${fontFamily}`;
+  let text = title;
+  for (let half = Math.min(title.length >> 1, 20); half > 0 && ruler.measureText(text).width > width; half--) {
+    text = `${title.slice(0, half)}…${title.slice(-half)}`;
+  }
+  return text;
+}
+
+const at = ([x, y]) => `translate(${x} ${y})`;
+const text = (classes, x, y, content = "") => svg("text", { class: classes, x, y }, content);
+
+function bar(x, y, width, height) {
+  const level = svg("rect", { class: "level", x, y, width: 0, height, rx: height / 2 });
+  return {
+    element: svg("g", {}, svg("rect", { class: "track", x, y, width, height, rx: height / 2 }), level),
+    set: (share) => setAttributes(level, { width: Math.round(width * visibleShare(share)) }),
+  };
+}
+
+export function queueShape({ title, box }) {
+  const [, , width, height] = box;
+  const [depth, rate, flag] = [text("small", 12, 39), text("small end", width - 12, 39), text("small end flag", width - 12, 22)];
+  const fill = bar(12, 47, width - 24, 6);
+  const element = svg("g", { class: "node queue", transform: at(box), role: "button", tabindex: -1, "data-queue": title },
+    svg("title", {}, title),
+    svg("rect", { class: "halo", x: -4, y: -4, width: width + 8, height: height + 8, rx: 12 }),
+    svg("rect", { class: "frame", width, height, rx: 8 }),
+    text("title", 12, 22, fitted(title, width - 56, 14)), flag, depth, rate, fill.element);
+  return {
+    element,
+    // q is undefined for a queue that does not exist, or that the user has no right on.
+    update(q, arriving, selected) {
+      const held = q?.waiting + q?.outstanding;
+      setText(depth, !q ? "absent or hidden" : held ? `${format.short(held)} held` : "empty");
+      setText(rate, arriving ? `in ${format.rate(arriving)}` : "");
+      setText(flag, q?.fill >= 1 ? "full" : q?.fill >= 0.01 ? `${Math.floor(100 * q.fill + 1e-4)}%` : "");
+      fill.set(q?.fill);
+      element.classList.toggle("absent", !q);
+      setAttributes(element, {
+        "data-trouble": q?.trouble, "aria-current": selected,
+        "aria-label": [title, depth.textContent, flag.textContent, q?.trouble].filter(Boolean).join(", "),
+      });
+    },
+  };
+}
+
+export function outerShape({ kind, title, box }) {
+  const [, , width, height] = box;
+  const shown = title.replace(/ https?:\/\//, " ");
+  return {
+    element: svg("g", { class: `node ${kind}`, transform: at(box) },
+      svg("title", {}, kind === "consumer" || kind === "producer" ? `${kind}: ${title}` : title),
+      svg("rect", { class: "frame", width, height, rx: height / 2 }),
+      text("title middle", width / 2, height / 2 + 4, fitted(shown, width - 20, 12))),
+  };
+}
+
+const headLength = 7;
+
+function curve(points) {
+  return points.map(([x, y], i) => {
+    if (i === 0) return `M${x} ${y}`;
+    const [lastX, lastY] = points[i - 1];
+    return `C${lastX} ${(lastY + y) / 2} ${x} ${(lastY + y) / 2} ${x} ${y}`;
+  }).join("");
+}
+
+function arrow([toLabel, onward]) {
+  const [x, y] = onward.at(-1);
+  const back = Math.sign(onward.at(-2)[1] - y) * headLength;
+  return [
+    svg("path", { class: "route", d: curve(toLabel) + curve(onward.with(-1, [x, y + back])) }),
+    svg("path", { class: "head", d: `M${x} ${y}l-4.5 ${back}h9z` }),
+  ];
+}
+
+// A link's label has the selector's name and rate, and under them its kind and credit.
+export function linkShape(link, from, to) {
+  const [, , width, height] = link.label;
+  const lends = link.selector && link.operation !== "copy" && !link.when;
+  const name = to.kind === "queue" || to.kind === "address" ? link.selector : undefined;
+  const title = name ?? (to.kind === "queue" ? "publish" : to.kind === "peer" ? "send" : "consume");
+  const kind = [link.operation, link.when && `on ${link.when}`].filter(Boolean).join(" ");
+  const [rate, left, right] = [text("small end rate", width - 8, 15), text("small", 8, 29), text("small end", width - 8, 29)];
+  const [credit, tip] = [bar(8, height - 5, width - 16, 2.5), svg("title")];
+  const owner = from.kind === "queue" ? from : to;
+  const element = svg("g", { class: `link ${link.when ? "exception" : link.operation ?? ""}`, "data-queue": owner.title, "data-selector": link.selector },
+    tip, ...arrow(link.routes),
+    svg("g", { transform: at(link.label) },
+      svg("rect", { class: "frame", width, height, rx: 6 }),
+      text("title", 8, 15, fitted(title, width - 60, 12)), rate, left, right, ...(lends ? [credit.element] : [])));
+  return {
+    element,
+    update({ outstanding = 0, window = 0, note = "", paused = false, trouble }, passing) {
+      setText(rate, paused ? "paused" : link.selector && passing !== undefined ? format.rate(passing) : "");
+      setText(left, link.selector ? kind : fitted(note || "idle", width - 12, 11));
+      setText(right, (link.selector && note) || (lends ? `${format.tiny(outstanding)} of ${window < 10_000 ? format.number(window) : format.tiny(window)}` : ""));
+      setText(tip, [link.selector, kind, lends && `${format.number(outstanding)} of ${format.count(window, "credit")} lent`, note].filter(Boolean).join(", "));
+      credit.set(outstanding / Math.max(window, 1));
+      element.classList.toggle("flowing", passing > 0);
+      element.classList.toggle("paused", paused);
+      setAttributes(element, { "data-trouble": trouble });
+    },
+  };
+}

@@ -1,0 +1,110 @@
+package console
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/queuegraph/qengine/internal/console/layout"
+	"github.com/queuegraph/qengine/internal/render"
+	"github.com/queuegraph/qengine/selector"
+)
+
+const (
+	longestTitle = 300
+	keptDrawings = 8
+)
+
+// The page fits its text into these.
+var (
+	queueSize = layout.Size{Width: 176, Height: 62}
+	outerSize = layout.Size{Width: 160, Height: 32}
+	labelSize = layout.Size{Width: 140, Height: 38}
+)
+
+// A drawing is a scene's shape with coordinates. It is not changed once made.
+type drawing struct {
+	Key    string      `json:"key"`
+	Width  float64     `json:"width"`
+	Height float64     `json:"height"`
+	Nodes  []drawnNode `json:"nodes"`
+	Links  []drawnLink `json:"links"`
+}
+
+// A box is x and y of the top left corner, the width and the height.
+type box [4]float64
+
+type drawnNode struct {
+	Kind  render.Kind `json:"kind"`
+	Title string      `json:"title"`
+	Box   box         `json:"box"`
+}
+
+type drawnLink struct {
+	From      int                `json:"from"` // an index of Nodes
+	To        int                `json:"to"`
+	Selector  string             `json:"selector,omitempty"`
+	Operation selector.Operation `json:"operation,omitempty"`
+	When      selector.When      `json:"when,omitempty"`
+	Label     box                `json:"label"`
+	// Routes lead to the label, and on from it.
+	Routes [][]layout.Point `json:"routes"`
+}
+
+// draw lays out each link's label as a box of its own, so that nothing covers it.
+func (s *scene) draw() *drawing {
+	d := &drawing{Nodes: make([]drawnNode, len(s.Nodes)), Links: make([]drawnLink, len(s.Links))}
+	var sizes []layout.Size
+	var arrows []layout.Arrow
+	index := make(map[string]int, len(s.Nodes))
+	for i, n := range s.Nodes {
+		size := outerSize
+		if n.Kind == render.QueueNode {
+			size = queueSize
+		}
+		index[n.ID], sizes, d.Nodes[i] = i, append(sizes, size), drawnNode{Kind: n.Kind, Title: s.title(n)}
+	}
+	for i, l := range s.Links {
+		weight, label := 8.0, len(sizes)
+		if l.When != "" || l.Operation == selector.Copy {
+			weight = 1
+		}
+		d.Links[i] = drawnLink{From: index[l.From], To: index[l.To], Selector: l.Selector, Operation: l.Operation, When: l.When}
+		sizes = append(sizes, labelSize)
+		arrows = append(arrows, layout.Arrow{From: index[l.From], To: label, Weight: weight}, layout.Arrow{From: label, To: index[l.To], Weight: 2 * weight})
+	}
+
+	placed := layout.Arrange(sizes, arrows)
+	boxOf := func(i int) box {
+		centre, size := placed.Centres[i], sizes[i]
+		return box{centre[0] - size.Width/2, centre[1] - size.Height/2, size.Width, size.Height}
+	}
+	d.Width, d.Height = placed.Width, placed.Height
+	for i := range d.Nodes {
+		d.Nodes[i].Box = boxOf(i)
+	}
+	for i := range d.Links {
+		d.Links[i].Label, d.Links[i].Routes = boxOf(len(d.Nodes)+i), placed.Routes[2*i:2*i+2]
+	}
+	return d
+}
+
+// A drawingCache keeps the latest drawings, and makes one at a time.
+type drawingCache struct {
+	mu     sync.Mutex
+	recent []*drawing // the one used last comes first
+}
+
+func (c *drawingCache) get(key string, draw func() *drawing) *drawing {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var d *drawing
+	if i := slices.IndexFunc(c.recent, func(d *drawing) bool { return d.Key == key }); i >= 0 {
+		d = c.recent[i]
+		c.recent = slices.Delete(c.recent, i, i+1)
+	} else {
+		d = draw()
+		d.Key = key
+	}
+	c.recent = slices.Insert(c.recent[:min(len(c.recent), keptDrawings-1)], 0, d)
+	return d
+}

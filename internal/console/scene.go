@@ -1,0 +1,106 @@
+package console
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/queuegraph/qengine/graph"
+	"github.com/queuegraph/qengine/internal/phrase"
+	"github.com/queuegraph/qengine/internal/render"
+	"github.com/queuegraph/qengine/selector"
+)
+
+// A scene is the part of an engine that is drawn, at one moment.
+type scene struct {
+	*render.Picture
+	stats   *graph.Stats
+	crowds  map[string]crowd
+	trimmed int
+	// stuck has the selectors on the way to a bottleneck, and whether that will last.
+	stuck map[string]bool
+}
+
+// linkFigures is what changes about a link while the drawing stays.
+type linkFigures struct {
+	Passed      int64  `json:"passed,omitempty"` // messages, in total
+	Outstanding int64  `json:"outstanding,omitempty"`
+	Window      int    `json:"window,omitempty"`
+	Note        string `json:"note,omitempty"`
+	Trouble     string `json:"trouble,omitempty"` // as of a queue
+	Paused      bool   `json:"paused,omitempty"`
+}
+
+func newScene(stats *graph.Stats, drawn map[string]bool, peers []render.Peer, findings []graph.Finding) *scene {
+	narrow(stats, drawn)
+	crowds, crowdOf := foldCrowds(stats)
+	s := &scene{stats: stats, crowds: crowds, trimmed: trimEdges(stats), stuck: map[string]bool{}}
+	s.Picture = render.Live(stats)
+	s.AddPeers(slices.DeleteFunc(slices.Clone(peers), func(p render.Peer) bool { return !drawn[p.Queue] }))
+	for _, f := range findings {
+		if f.Cause == graph.CauseDeadLetters { // they hold nothing up
+			continue
+		}
+		for _, hop := range append(slices.Clip(f.Path), graph.Hop{Selector: f.Selector}) {
+			if name := hop.Selector; name != "" {
+				if crowdOf[name] != "" {
+					name = crowdOf[name]
+				}
+				s.stuck[name] = s.stuck[name] || f.Stuck
+			}
+		}
+	}
+	return s
+}
+
+func (s *scene) figures() []linkFigures {
+	figures := make([]linkFigures, len(s.Links))
+	for i, l := range s.Links {
+		c, isSelector := s.stats.Selectors[l.Selector]
+		f := &figures[i]
+		if !isSelector {
+			if f.Note = strings.Join(l.Notes, ", "); l.Marked {
+				f.Trouble = "stuck"
+			}
+			continue
+		}
+		if *f = (linkFigures{Passed: c.Lent, Outstanding: c.Outstanding, Window: c.Window, Paused: c.Paused}); c.Operation == selector.Copy {
+			*f = linkFigures{Passed: c.Copied, Paused: c.Paused}
+		}
+		if c.Consumer != nil && !c.Consumer.Attached {
+			f.Note = "not attached"
+		}
+		if stuck, marked := s.stuck[l.Selector]; marked {
+			f.Trouble = troubleOf(stuck)
+		}
+	}
+	return figures
+}
+
+func troubleOf(stuck bool) string {
+	if stuck {
+		return "stuck"
+	}
+	return "slow"
+}
+
+func (s *scene) title(n *render.Node) string {
+	if c, isCrowd := s.crowds[n.Name]; isCrowd {
+		return phrase.Number(c.count) + " " + c.title
+	}
+	return render.Cut(render.Line(n.Name), longestTitle)
+}
+
+// key names the shape of the scene: all that draw reads.
+func (s *scene) key() string {
+	shape := sha256.New()
+	for _, n := range s.Nodes {
+		fmt.Fprintf(shape, "%q %q %d\n", n.ID, n.Name, s.crowds[n.Name].count)
+	}
+	for _, l := range s.Links {
+		fmt.Fprintf(shape, "%q %q %q %s %s\n", l.From, l.To, l.Selector, l.Operation, l.When)
+	}
+	return hex.EncodeToString(shape.Sum(nil)[:12])
+}

@@ -1,0 +1,92 @@
+package console
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/queuegraph/qengine/credit"
+	"github.com/queuegraph/qengine/graph"
+	"github.com/queuegraph/qengine/internal/access"
+	"github.com/queuegraph/qengine/queue"
+	"github.com/queuegraph/qengine/selector"
+)
+
+// lines returns the stats of so many queues, in lines of five.
+func lines(count int) *graph.Stats {
+	stats := &graph.Stats{Queues: map[string]queue.Stats{}, Selectors: map[string]graph.SelectorStats{}, Producers: map[string]graph.ProducerStats{}}
+	for i := range count {
+		name := fmt.Sprintf("q%04d", i)
+		stats.Queues[name] = queue.Stats{Config: queue.Config{Limit: 100, LimitBytes: 1000}}
+		if i%5 > 0 {
+			stats.Selectors["to-"+name] = graph.SelectorStats{From: fmt.Sprintf("q%04d", i-1), Operation: selector.Move, Target: name, Account: credit.Account{Window: 8}}
+		}
+	}
+	return stats
+}
+
+func (d *drawing) titles() (titles []string) {
+	for _, n := range d.Nodes {
+		titles = append(titles, n.Title)
+	}
+	return titles
+}
+
+func TestOnlyANewShapeIsLaidOut(t *testing.T) {
+	var c Console
+	r := Request{User: access.Anyone()}
+	first := c.View(lines(10), nil, r).Drawing
+
+	busy := lines(10)
+	busy.Queues["q0000"] = queue.Stats{Config: queue.Config{Limit: 100, LimitBytes: 1000}, Waiting: 10, Ready: 10, Bytes: 500}
+	v := c.View(busy, nil, r)
+	if v.Drawing != first || v.Queues[0].Fill != 0.5 {
+		t.Errorf("new figures made a new drawing (%v), or the fill %v is not that of the nearer limit", v.Drawing != first, v.Queues[0].Fill)
+	}
+	r.Drawing = first.Key
+	if c.View(lines(10), nil, r).Drawing != nil {
+		t.Error("a page was sent the drawing that it has")
+	}
+	for count := 11; count < 11+2*keptDrawings; count++ {
+		if d := c.View(lines(count), nil, r).Drawing; d == nil || len(d.Nodes) != count {
+			t.Fatalf("%d queues are drawn as %v", count, d)
+		}
+	}
+	if len(c.drawings.recent) != keptDrawings {
+		t.Errorf("%d drawings are kept, want %d", len(c.drawings.recent), keptDrawings)
+	}
+}
+
+func TestACrowdIsOneBox(t *testing.T) {
+	stats := lines(1)
+	for i := range 200 {
+		stats.Selectors[fmt.Sprint("c", i)] = graph.SelectorStats{
+			From: "q0000", Operation: selector.Move, Account: credit.Account{Window: 4, Outstanding: 1, Lent: 3}, Credit: 3, Consumer: &graph.ConsumerStats{Attached: true},
+		}
+		stats.Producers[fmt.Sprint("p", i)] = graph.ProducerStats{Queue: "q0000"}
+	}
+	v := new(Console).View(stats, nil, Request{User: access.Anyone(), Queue: "q0000"})
+	if titles := v.Drawing.titles(); !slices.Equal(titles, []string{"q0000", "200 consumers", "200 producers"}) {
+		t.Errorf("drawn are %q", titles)
+	}
+	if l := v.Links[0]; l.Window != 800 || l.Outstanding != 200 || l.Passed != 600 || len(v.Selected.Selectors) != 200 {
+		t.Errorf("the crowd's link is %+v, and %d of it are listed", l, len(v.Selected.Selectors))
+	}
+}
+
+func TestAHugeGraphIsCutAndEveryQueueCanBeReached(t *testing.T) {
+	const count, last = 3000, "q2999"
+	var c Console
+	v := c.View(lines(count), nil, Request{User: access.Anyone()})
+	if len(v.Drawing.Nodes) != mostDrawnQueues || v.Undrawn != count-mostDrawnQueues || len(v.Queues) != mostListed || v.QueueCount != count || v.RefreshMS <= 10_000 {
+		t.Errorf("%d drawn, %d not, %d of %d listed, every %d ms", len(v.Drawing.Nodes), v.Undrawn, len(v.Queues), v.QueueCount, v.RefreshMS)
+	}
+	v = c.View(lines(count), nil, Request{User: access.Anyone(), Search: "Q2999", Queue: "q2502"})
+	if v.Queues[len(v.Queues)-1].Name != last || !slices.Contains(v.Drawing.titles(), "q2500") {
+		t.Error("the search does not find the last queue, or the selected one's line is not drawn")
+	}
+	v = c.View(lines(count), nil, Request{User: access.Anyone(), Queue: "q2997", Focus: true})
+	if titles := v.Drawing.titles(); !slices.Equal(titles, []string{"q2995", "q2996", "q2997", "q2998", last}) || v.Undrawn != 0 {
+		t.Errorf("in focus are %q, and %d are not drawn", titles, v.Undrawn)
+	}
+}

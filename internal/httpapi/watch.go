@@ -1,0 +1,79 @@
+package httpapi
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/queuegraph/qengine/internal/config"
+	"github.com/queuegraph/qengine/internal/console"
+	"github.com/queuegraph/qengine/internal/metrics"
+	"github.com/queuegraph/qengine/internal/render"
+	"github.com/queuegraph/qengine/internal/units"
+)
+
+// mostWatchers bounds the scrapes and console views that are being made or sent, since each holds a copy of the stats.
+const mostWatchers = 8
+
+// watching makes h wait its turn.
+func (a *API) watching(h func(*call) error) func(*call) error {
+	return func(c *call) error {
+		select {
+		case a.watchers <- struct{}{}:
+			defer func() { <-a.watchers }()
+			return h(c)
+		case <-c.ctx.Done():
+			return c.ctx.Err()
+		}
+	}
+}
+
+func (a *API) metrics(c *call) error {
+	stats, err := a.Guard.Stats(c.ctx, c.user)
+	if err != nil {
+		return err
+	}
+	return metrics.Serve(c.w, c.r, &stats)
+}
+
+func (a *API) consoleView(c *call) error {
+	request := console.Request{
+		User: c.user, Queue: c.query.Get("queue"), Focus: parameter(c, "focus", units.ParseBool),
+		Search: c.query.Get("search"), Drawing: c.query.Get("drawing"),
+	}
+	if c.badQuery != nil {
+		return c.badQuery
+	}
+	declared, err := a.Guard.Graph(c.ctx, c.user)
+	if err != nil {
+		return err
+	}
+	annex, err := config.DecodeAnnex(declared.Annex)
+	if err != nil {
+		return err
+	}
+	stats, err := a.Guard.Stats(c.ctx, c.user)
+	if err != nil {
+		return err
+	}
+	return writeJSON(c.w, http.StatusOK, a.console.View(&stats, render.Peers(annex), request))
+}
+
+// serveConsole answers a request for one of the console's files, and reports
+// whether it was one. A browser cannot send a token for a page, so without a
+// valid one the page comes with a 401, and asks for it.
+func serveConsole(w http.ResponseWriter, r *http.Request, authenticated bool) bool {
+	switch {
+	case r.Method != http.MethodGet && r.Method != http.MethodHead:
+		return false
+	case r.URL.Path != "/":
+		return console.ServeAsset(w, r.URL.Path)
+	case authenticated:
+		console.ServePage(w, http.StatusOK)
+	case !strings.Contains(r.Header.Get("Accept"), "text/html"):
+		return false
+	default:
+		w.Header().Set("WWW-Authenticate", `Bearer realm="qengine"`)
+		console.ServePage(w, http.StatusUnauthorized)
+	}
+	return true
+}
