@@ -59,7 +59,7 @@ func (a *application) compare() (changes graph.Changes) {
 			changes.Queues.Updated = append(changes.Queues.Updated, name)
 		case held > 0:
 			changes.Warnings = append(changes.Warnings, fmt.Sprintf(
-				"Queue %s is no longer declared, and was kept because it holds %d messages, history included. Delete it when they are not needed.", name, held))
+				"Queue %s is no longer declared, and was kept for its messages (%d, history included). Delete it when they are not needed.", name, held))
 		default:
 			a.dropped[name] = true
 			changes.Queues.Removed = append(changes.Queues.Removed, name)

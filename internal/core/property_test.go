@@ -26,7 +26,7 @@ import (
 func TestTheCoreDoesWhatTheModelAllows(t *testing.T) {
 	given := map[string]bool{}
 	flag.Visit(func(f *flag.Flag) { given[f.Name] = true })
-	for name, value := range map[string]string{"rapid.checks": "120", "rapid.steps": "70", "rapid.seed": "1", "rapid.nofailfile": "true"} {
+	for name, value := range map[string]string{"rapid.checks": "120", "rapid.seed": "1", "rapid.nofailfile": "true"} {
 		if !given[name] {
 			if err := flag.Set(name, value); err != nil {
 				t.Fatal(err)
@@ -36,15 +36,14 @@ func TestTheCoreDoesWhatTheModelAllows(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		p := newPair(t)
 		actions := []func(){
+			func() {}, // what a step shrinks to
 			p.publish, p.publish, p.publish, p.publish, p.publish, p.publish, p.settle, p.settle, p.settle, p.settle, p.settle, p.settle, p.wait, p.wait, p.wait,
 			p.consume, p.consume, p.declareSelector, p.declareSelector, p.adjust, p.forward, p.redrive, p.leave, p.declareQueue, p.deleteSelector, p.crash, p.deleteQueue,
 		}
-		t.Repeat(map[string]func(*rapid.T){"step": func(*rapid.T) {
-			if !p.lost {
-				actions[p.roll(len(actions))]()
-				p.compare()
-			}
-		}})
+		for range 120 {
+			actions[p.roll(len(actions))]()
+			p.compare()
+		}
 		p.rig.checkNothingLeaks()
 	})
 }
@@ -58,15 +57,14 @@ type pair struct {
 	handouts []handout             // since the last comparison
 	unacked  []receipt
 	names    int
-	lost     bool // a search gave up, so the rest of the run cannot be compared
 }
 
-// Selectors lead only to later queues, so that there is no cycle.
+// Selectors lead only to later queues, so that there is no cycle. The last two are also the addresses.
 var queueNames = []string{"a", "b", "c", "d"}
 
 func newPair(t *rapid.T) *pair {
 	p := &pair{t: t, world: &world{}, sessions: map[int]*core.Session{}}
-	p.rig = newRig(t, pick[int64](p, 0, 1<<20), p.record)
+	p.rig = newRig(t, core.Options{CacheBytes: pick[int64](p, 0, 5000, 1<<20), JournalFrom: p.roll(5), JournalBytes: pick(p, 0, 500, 20_000)}, p.record)
 	p.putQueue(queue.DeadLetter, queue.Config{Limit: pick[int64](p, 100, 2), Backoff: time.Second, MaxBackoff: time.Second})
 	for _, name := range queueNames {
 		config := p.queueConfig()
@@ -93,10 +91,17 @@ func (p *pair) windOn(name string, memory bool, count int) {
 	p.world.processed += int64(count)
 }
 
-// roll returns a number below n. Unlike rapid's own choices it does not favour the first.
-func (p *pair) roll(n int) int {
-	return int(rapid.Uint32().Draw(p.t, "roll") * 2654435761 >> 8 % uint32(n))
-}
+// evenByte shrinks to 0 like rapid's own numbers, but does not favour small ones.
+var evenByte = rapid.Custom(func(t *rapid.T) (b int) {
+	for range 8 {
+		if b *= 2; rapid.Bool().Draw(t, "bit") {
+			b++
+		}
+	}
+	return b
+})
+
+func (p *pair) roll(n int) int { return evenByte.Draw(p.t, "roll") * n / 256 }
 
 func pick[T any](p *pair, choices ...T) T { return choices[p.roll(len(choices))] }
 
@@ -124,8 +129,8 @@ func (p *pair) compare() {
 	p.rig.audit()
 	s := search{want: p.rig.view(), seen: map[string]bool{}}
 	found := s.explain(p.world, p.handouts)
-	if p.lost = p.lost || found == nil && len(s.seen) >= mostStates; p.lost {
-		return
+	if found == nil && len(s.seen) >= mostStates {
+		p.t.Skip("there are too many orders of moves to try")
 	}
 	if found == nil {
 		p.t.Fatalf("from\n%s\n\nthe core delivers %v and comes to\n%s\n\nwhich the model does not allow. It can come to\n%s", p.world.view(), p.handouts, s.want, s.closest)
@@ -179,7 +184,7 @@ func (p *pair) deleteQueue() {
 	}
 }
 
-func (p *pair) match() string { return pick(p, "", "", "", "red", "blue") }
+func (p *pair) match() string { return pick(p, "", "", "", "c", "d") }
 
 func (p *pair) declareSelector() {
 	w, first := p.world, p.roll(len(queueNames)-1)
@@ -188,11 +193,14 @@ func (p *pair) declareSelector() {
 		to = queue.DeadLetter
 	}
 	s := refSelector{Config: selector.Config{Name: p.newName("s"), From: from}, from: w.queueNamed(from), to: w.queueNamed(to), window: pick(p, 3, 2, 1)}
+	if first < 2 && p.oneIn(6) {
+		to, s.to = selector.ByAddress, byAddress
+	}
 	if s.When = pick(p, "", "", "", "", "", selector.Default, selector.Overflow, selector.DeadLetter); s.When == "" {
 		s.Match = p.match()
 	}
 	switch s.Credit = s.window; {
-	case s.from == nobody || s.to == nobody || s.When != "" && w.exceptionSelector(s.from, s.When) != nobody:
+	case s.from == nobody || s.to == nobody || s.When != "" && slices.ContainsFunc(w.selectors, s.rivals):
 		return
 	case s.When == "" && p.oneIn(5):
 		s.Copy, s.Credit = to, 0
@@ -271,7 +279,7 @@ func (p *pair) leave() {
 func (p *pair) message(queueName string, withID bool) (core.Entry, refMessage) {
 	name := p.newName("m")
 	m := queue.Message{
-		Body: []byte(name + strings.Repeat(" ", pick(p, 0, 0, 3000))), Address: pick(p, "red", "blue"), ReturnAddress: pick(p, "", "blue"),
+		Body: []byte(name + strings.Repeat(" ", pick(p, 0, 0, 3000))), Address: pick(p, "c", "d"), ReturnAddress: pick(p, "", "d"),
 		Group: pick(p, "", "", "g", "g", "h"), Priority: pick(p, 0, 0, 0, 5), TTL: pick(p, 0, 0, 0, 4*time.Second), Delay: pick(p, 0, 0, 0, 0, 3*time.Second),
 	}
 	if withID {
@@ -373,7 +381,7 @@ func (p *pair) redrive() {
 
 func (p *pair) wait() {
 	end := p.world.now + pick(p, 300*time.Millisecond, 1100*time.Millisecond, 3*time.Second, 11*time.Second, 11*time.Second, time.Minute)
-	for p.world.now < end && !p.lost {
+	for p.world.now < end {
 		p.world.now = p.world.nextTimer(end)
 		p.t.Logf("the time is %s", p.world.now)
 		p.rig.setTime(p.world.now)
@@ -388,7 +396,7 @@ func (p *pair) crash() {
 	p.world.crash()
 	p.compare()
 	for _, id := range p.world.selectorsWhere(func(s *refSelector) bool { return s.absentUntil != 0 }) {
-		if s := &p.world.selectors[id]; !p.lost && !p.oneIn(4) {
+		if s := &p.world.selectors[id]; !p.oneIn(4) {
 			p.t.Logf("resume %s", s.Name)
 			p.sessions[id] = new(core.Session)
 			_, err := p.rig.Resume(p.sessions[id], fmt.Sprint(id))

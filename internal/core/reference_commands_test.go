@@ -70,7 +70,7 @@ func (w *world) selfDestruct(bereft []int) {
 		if q.deleted || !q.SelfDestruct || len(w.selectorsWhere(func(s *refSelector) bool { return s.from == id && s.When == "" })) > 0 {
 			continue
 		}
-		if s := w.exceptionSelector(id, selector.DeadLetter); s != nobody {
+		for _, s := range w.selectorsWhere(func(s *refSelector) bool { return s.from == id && s.When == selector.DeadLetter }) {
 			q.heir, q.bounces = w.selectors[s].Target(), w.selectors[s].Bounce != ""
 		}
 		q.destroyed = true

@@ -49,17 +49,18 @@ func (w *world) moves() (moves []move) {
 		}
 	}
 	for _, id := range w.selectorsWhere((*refSelector).takes) {
-		switch m := w.nextFor(id); {
-		case m == nil:
-		case w.selectors[id].to != nobody:
-			if apply := w.hop(id, m); apply != nil {
-				add(m, apply)
+		for _, m := range w.nextFor(id) {
+			switch {
+			case w.selectors[id].to != nobody:
+				if apply := w.hop(id, m); apply != nil {
+					add(m, apply)
+				}
+			case w.exhausted(m.last()):
+				add(m, func(_ *world, m *refMessage) { m.park(deadletter.MaxAttempts) })
+			default:
+				add(m, func(w *world, m *refMessage) { w.deliver(id, m) })
+				moves[len(moves)-1].consumer = &id
 			}
-		case w.exhausted(m.last()):
-			add(m, func(_ *world, m *refMessage) { m.park(deadletter.MaxAttempts) })
-		default:
-			add(m, func(w *world, m *refMessage) { w.deliver(id, m) })
-			moves[len(moves)-1].consumer = &id
 		}
 	}
 	return moves
@@ -70,14 +71,16 @@ func (w *world) expired(m *refMessage) bool {
 }
 func (w *world) overdue(m *refMessage) bool { return m.deadline <= w.now }
 
-// nextFor returns the only message that a selector may take now, if there is one.
-func (w *world) nextFor(id int) *refMessage {
-	for _, m := range w.waitingIn(w.selectors[id].from) {
-		if m.state == queue.Ready && w.selectors[id].matches(m.last()) && !w.blocked(m) && !w.expired(m) && w.mayLend(id) {
-			return m
+// nextFor returns the messages that a selector may take now: the first for each of its targets.
+func (w *world) nextFor(id int) (next []*refMessage) {
+	s, served := &w.selectors[id], map[int]bool{}
+	for _, m := range w.waitingIn(s.from) {
+		to := w.target(s, m.last().envelope)
+		if !served[to] && m.state == queue.Ready && w.matches(s, m.last()) && !w.blocked(m) && !w.expired(m) && w.mayLend(id) {
+			next, served[to] = append(next, m), true
 		}
 	}
-	return nil
+	return next
 }
 
 func (w *world) deliver(id int, m *refMessage) {
@@ -164,7 +167,7 @@ func (w *world) unpark(m *refMessage) func(*world, *refMessage) {
 	}
 	var ok bool
 	switch {
-	case w.exceptionSelector(t.at.queue, when) != nobody:
+	case w.exceptionSelector(&t.at, when) != nobody:
 		t, ok = w.raiseThrough(t, when, m.raised)
 	case m.raised == deadletter.Expired, m.raised == deadletter.Unroutable && isCopy:
 		return (*world).discard
@@ -177,7 +180,11 @@ func (w *world) unpark(m *refMessage) func(*world, *refMessage) {
 // dispose sends on a message of a deleted queue.
 func (w *world) dispose(m *refMessage) func(*world, *refMessage) {
 	q, t := &w.queues[m.last().queue], tripOf(m.lifted())
-	switch heir := w.queueNamed(q.heir); {
+	heir := w.queueNamed(q.heir)
+	if q.heir == selector.ByAddress {
+		heir = w.queueNamed(t.to(nobody, q.bounces).at.address)
+	}
+	switch {
 	case len(m.stops) > 1:
 		return func(w *world, m *refMessage) { w.goHome(m) }
 	case q.discards || q.destroyed && m.isCopy:

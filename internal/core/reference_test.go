@@ -17,7 +17,7 @@ import (
 //
 // A command changes the world at once. What follows by itself is a set of moves
 // that may happen in any order, so the model says nothing of how the core
-// schedules its work. It leaves "@address", filters and limits on bytes to the scripts.
+// schedules its work. It leaves cycles, filters and limits on bytes to the scripts.
 
 type world struct {
 	now       time.Duration
@@ -33,6 +33,7 @@ type world struct {
 const (
 	deadLetterID = 0
 	nobody       = -1
+	byAddress    = -2
 )
 
 type refQueue struct {
@@ -138,13 +139,28 @@ func (w *world) selectorsWhere(wanted func(*refSelector) bool) (ids []int) {
 	return ids
 }
 
-func (w *world) exceptionSelector(q int, when selector.When) int {
-	return slices.IndexFunc(w.selectors, func(s refSelector) bool { return !s.deleted && s.from == q && s.When == when })
+func (s *refSelector) rivals(other refSelector) bool {
+	return !other.deleted && other.from == s.from && other.When == s.When
+}
+
+func (w *world) exceptionSelector(at *stop, when selector.When) int {
+	return slices.IndexFunc(w.selectors, func(s refSelector) bool { return !s.deleted && s.When == when && w.matches(&s, at) })
+}
+
+// target returns the queue that s would send a message to, or nobody.
+func (w *world) target(s *refSelector, e envelope) int {
+	if s.to != byAddress {
+		return s.to
+	}
+	if s.Bounce != "" {
+		e.bounce()
+	}
+	return w.queueNamed(e.address)
 }
 
 func (s *refSelector) takes() bool { return s.When == "" && s.Copy == "" }
-func (s *refSelector) matches(at *stop) bool {
-	return s.from == at.queue && (s.Match == "" || s.Match == at.address)
+func (w *world) matches(s *refSelector, at *stop) bool {
+	return s.from == at.queue && (s.Match == "" || s.Match == at.address) && (s.to == nobody || w.target(s, at.envelope) != nobody)
 }
 
 // A place is a message with one of its stops.
@@ -223,7 +239,7 @@ func (t trip) to(q int, bounces bool) trip {
 
 func (w *world) via(t trip, id int) trip {
 	t.through = append(slices.Clip(t.through), id)
-	return t.to(w.selectors[id].to, w.selectors[id].Bounce != "")
+	return t.to(w.target(&w.selectors[id], t.at.envelope), w.selectors[id].Bounce != "")
 }
 
 func (t trip) raise(why deadletter.Reason, where string) trip {
@@ -238,7 +254,7 @@ func (t trip) raise(why deadletter.Reason, where string) trip {
 
 // raiseThrough sends a trip through one of its queue's exception selectors, and on to where there is room.
 func (w *world) raiseThrough(t trip, when selector.When, why deadletter.Reason) (trip, bool) {
-	s := w.exceptionSelector(t.at.queue, when)
+	s := w.exceptionSelector(&t.at, when)
 	if !w.mayLend(s) {
 		return t, false
 	}
@@ -287,8 +303,8 @@ func (w *world) enter(m *refMessage, at stop, via int) {
 func (w *world) arrive(m *refMessage, confirmed bool) {
 	m.state, m.confirmed = queue.Ready, confirmed
 	var targets []int
-	for _, id := range w.selectorsWhere(func(s *refSelector) bool { return s.Copy != "" && !s.Paused && s.matches(m.last()) }) {
-		if to := w.selectors[id].to; !slices.Contains(targets, to) {
+	for _, id := range w.selectorsWhere(func(s *refSelector) bool { return s.Copy != "" && !s.Paused && w.matches(s, m.last()) }) {
+		if to := w.target(&w.selectors[id], m.last().envelope); !slices.Contains(targets, to) {
 			twin := m.lifted()
 			twin.isCopy, twin.stops[0] = true, stop{envelope: m.last().envelope, expires: m.last().expires}
 			targets, w.copies = append(targets, to), append(w.copies, refCopy{twin, to})
@@ -315,9 +331,9 @@ func (w *world) judge(at *stop, confirmed bool) verdict {
 		return len(w.selectorsWhere(func(s *refSelector) bool { return s.from == at.queue && s.takes() && wanted(s) })) > 0
 	}
 	switch {
-	case some(func(s *refSelector) bool { return s.matches(at) }):
+	case some(func(s *refSelector) bool { return w.matches(s, at) }):
 		return stays
-	case w.exceptionSelector(at.queue, selector.Default) != nobody:
+	case w.exceptionSelector(at, selector.Default) != nobody:
 		return goesToDefault
 	case q.Topic:
 		return isProcessed

@@ -10,7 +10,7 @@ var errDiskFull = queue.ErrDiskFull.Withf("the disk is nearly full, so nothing n
 
 func errFull(q *queueState) error {
 	return queue.ErrQueueFull.Withf("queue %q is full, with %d of %d messages and %d of %d bytes: consume from it, raise its limit, or publish waiting for room",
-		q.Name, q.count, q.config.Limit, q.bytes, q.config.LimitBytes)
+		q.Name, q.count+q.reserved, q.config.Limit, q.bytes+q.reservedBytes, q.config.LimitBytes)
 }
 
 func (c *Core) errNowhere(name string, kept bool) error {

@@ -26,15 +26,16 @@ type rig struct {
 	*core.Core
 	t                 tester
 	durable, volatile *store.Memory
-	cacheBytes        int64
+	options           core.Options
 	now               time.Duration // since the epoch
 	ids               int
 	// released gets the effects of each commit.
 	released func(core.Effects)
 }
 
-func newRig(t tester, cacheBytes int64, released func(core.Effects)) *rig {
-	r := &rig{t: t, durable: store.NewMemory(), cacheBytes: cacheBytes, released: released}
+func newRig(t tester, options core.Options, released func(core.Effects)) *rig {
+	r := &rig{t: t, durable: store.NewMemory(), options: options, released: released}
+	r.options.MaxEdges = 1000
 	r.open()
 	r.rest()
 	return r
@@ -43,7 +44,7 @@ func newRig(t tester, cacheBytes int64, released func(core.Effects)) *rig {
 // open starts a new core on what is durable, which to the old one is a crash.
 func (r *rig) open() {
 	r.volatile = store.NewMemory()
-	r.Core = core.Open(r.durable, r.volatile, core.Options{CacheBytes: r.cacheBytes, MaxEdges: 100}, r.unixNanos(), "test")
+	r.Core = core.Open(r.durable, r.volatile, r.options, r.unixNanos(), "test")
 }
 
 func (r *rig) unixNanos() int64 { return epoch.Add(r.now).UnixNano() }
@@ -53,11 +54,17 @@ func (r *rig) setTime(now time.Duration) {
 	r.SetTime(r.unixNanos())
 }
 
+func (r *rig) commit() {
+	effects := r.Flush()
+	r.released(effects)
+	r.Recycle(effects)
+}
+
 // rest works and commits until there is nothing left to do.
 func (r *rig) rest() {
 	for range 10_000 {
 		r.Work()
-		r.released(r.Flush())
+		r.commit()
 		if !r.Busy() {
 			return
 		}
@@ -82,7 +89,7 @@ func (r *rig) must(err error) {
 func (r *rig) audit() {
 	r.t.Helper()
 	r.Book()
-	r.released(r.Flush())
+	r.commit()
 	report, err := core.Audit(r.durable, r.volatile, func() error { return nil })
 	r.must(err)
 	if totals := r.Stats().Totals; !report.Balanced || report.Totals != totals {
@@ -105,7 +112,7 @@ func (r *rig) peek(queueName string, options queue.PeekOptions) (entries []queue
 	for options.Count = 1000; ; {
 		p, err := core.NewPeek(queueName, options)
 		r.must(err)
-		for done := false; !done; r.released(r.Flush()) {
+		for done := false; !done; r.commit() {
 			done, err = r.Peek(p)
 			r.must(err)
 		}
@@ -116,7 +123,7 @@ func (r *rig) peek(queueName string, options queue.PeekOptions) (entries []queue
 }
 
 func (r *rig) redrive(rd *core.Redrive) (err error) {
-	for done := false; !done; r.released(r.Flush()) {
+	for done := false; !done; r.commit() {
 		done, err = r.Redrive(rd)
 	}
 	return err
@@ -147,6 +154,8 @@ func (r *rig) checkNothingLeaks() {
 	} else if held > 0 {
 		return // parked at the hop limit
 	}
+	r.options.JournalFrom, r.options.JournalBytes = 1, 1 // so that the next commit empties the journal
+	r.open()
 	r.must(r.DeleteQueue("drain", queue.DeleteOptions{}))
 	r.rest()
 	if got, want := kindsOfKeys(r.durable)+kindsOfKeys(r.volatile), "EQq"; got != want {
