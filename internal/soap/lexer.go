@@ -28,7 +28,7 @@ type lexer struct {
 	data       string
 	start, end int // of the latest token
 
-	name    xml.Name   // of the latest tag, with its prefix in Space
+	name    xml.Name   // of the latest tag or instruction, with its prefix in Space
 	attrs   []xml.Attr // grows with each start tag, until the caller cuts it back
 	closing bool       // the latest start tag is also its own end tag
 }
@@ -92,11 +92,7 @@ func (l *lexer) lex() (token, error) {
 	case l.take("/"):
 		return endTag, l.endTag()
 	case l.take("?"):
-		if _, err := l.qualifiedName(); err != nil {
-			return 0, err
-		}
-		_, err := l.until("?>")
-		return instruction, err
+		return instruction, l.instruction()
 	case !l.take("!"):
 		return startTag, l.startTag()
 	case l.take("--"):
@@ -171,6 +167,17 @@ func (l *lexer) qualifiedName() (name xml.Name, err error) {
 		err = l.errorf("a name is missing or not valid at %q", l.data[l.start:min(l.end+8, l.start+60, len(l.data))])
 	}
 	return name, err
+}
+
+func (l *lexer) instruction() (err error) {
+	if l.name, err = l.qualifiedName(); err != nil || l.take("?>") {
+		return err
+	}
+	if !l.skipSpace() {
+		return l.errorf("<?%s needs a space after its name", qualified(l.name))
+	}
+	_, err = l.until("?>")
+	return err
 }
 
 func (l *lexer) endTag() (err error) {

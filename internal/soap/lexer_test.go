@@ -80,7 +80,7 @@ func TestIllFormedXMLIsRefused(t *testing.T) {
 		"<", "<a", "<a b", "<a b=", `<a b="`, `<a b="<"/>`, "<a/ >", "< a/>", "<1/>", "<a:/>", "<:a/>", `<a:b:c xmlns:a="u"/>`, "<a></a b>",
 		"<a>&b;</a>", "<a>&#0;</a>", "<a>&#x110000;</a>", "<a>&#+65;</a>", "<a>&lt</a>", "<a>]]></a>", "<a>\x01</a>", "<a>\uFFFF</a>",
 		"<!-- -- -->", "<!-- --->", "<![CDATA[", "<? ?>", `<a xmlns:b=""/>`, `<a xmlns:xml="u"/>`, `<a b:c="1"/>`,
-		`<a xmlns:b="u" xmlns:c="u" b:d="1" c:d="2"/>`,
+		`<?p"?>`, `<a><?xml version="1.0"?></a>`, `<a xmlns:b="u" xmlns:c="u" b:d="1" c:d="2"/>`,
 	} {
 		if _, err := readWithScanner([]byte(text)); errors.Is(err, io.EOF) {
 			t.Errorf("%q was accepted", text)

@@ -71,8 +71,10 @@ func (s *scanner) next() (token, error) {
 			return t, s.push(s.attrs[inherited:])
 		case t == endTag:
 			return t, s.pop()
-		case t == instruction:
-			s.sawPI = s.sawPI || len(s.open) > 0
+		case t == instruction && len(s.open) > 0:
+			if s.sawPI = true; strings.EqualFold(s.name.Local, "xml") {
+				return 0, s.errorf("there is an XML declaration inside <%s>; remove it", qualified(s.top().raw))
+			}
 		}
 	}
 }
