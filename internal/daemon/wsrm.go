@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/queuegraph/qengine/internal/access"
 	"github.com/queuegraph/qengine/internal/config"
 	"github.com/queuegraph/qengine/queue"
 	"github.com/queuegraph/qengine/wsrm"
@@ -43,7 +43,7 @@ type wsrmServing struct {
 type wsrmEdge struct {
 	wsrmKey
 	wsrmSettings
-	path, feeds string // where it is served, and the queue that it fills from there
+	path, feeds string // where it is served, and the queue that it fills from there, if any
 	client      *http.Client
 	role        interface {
 		http.Handler
@@ -91,7 +91,7 @@ func planWSRM(section config.WSRM) (edges []*wsrmEdge, errs []error) {
 	for _, s := range section.Sources {
 		c, err := s.Config()
 		add(&wsrmEdge{
-			wsrmKey: wsrmKey{"source", s.Name, s.Queue}, wsrmSettings: wsrmSettings{source: c, tls: s.TLS}, path: s.AcksPath(), feeds: cmp.Or(s.Replies, s.Queue),
+			wsrmKey: wsrmKey{"source", s.Name, s.Queue}, wsrmSettings: wsrmSettings{source: c, tls: s.TLS}, path: s.AcksPath(), feeds: s.Replies,
 		}, err)
 	}
 	return edges, errs
@@ -141,6 +141,7 @@ func (w *wsrmEdges) start(ctx context.Context, e *wsrmEdge) (err error) {
 	if e.kind == "destination" {
 		c := e.destination
 		c.Client, c.Logger = e.client, w.env.Logger
+		c.Identify = func(r *http.Request) string { return access.UserOf(r.Context()).Name }
 		e.role, err = wsrm.NewDestination(ctx, w.env.Engine, c)
 	} else {
 		c := e.source
@@ -202,9 +203,20 @@ func (e *wsrmEdge) remove(ctx context.Context) error {
 // Mount ignores case and a final slash, as partners on Windows expect.
 func (w *wsrmEdges) Mount(path string) (http.Handler, string) {
 	if e := w.serving.Load().paths[strings.ToLower(strings.TrimSuffix(path, "/"))]; e != nil {
-		return e.role, e.feeds
+		return e, e.feeds
 	}
 	return nil, ""
+}
+
+// ServeHTTP asks for the right to consume at a source's address, since an acknowledgement posted there settles messages.
+func (e *wsrmEdge) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if e.kind == "source" {
+		if err := access.UserOf(r.Context()).Check(access.Consume, e.queue); err != nil {
+			http.Error(w, err.Error(), http.StatusForbidden)
+			return
+		}
+	}
+	e.role.ServeHTTP(w, r)
 }
 
 func (w *wsrmEdges) Ready() error { return w.serving.Load().err }
