@@ -42,7 +42,13 @@ type Daemon struct {
 // folder unless args has --memory, and returns once it is ready.
 func Start(t testing.TB, args ...string) *Daemon {
 	t.Helper()
-	d := &Daemon{t: t, binary: Path(t), DataDir: t.TempDir(), listen: "127.0.0.1:0", http: "127.0.0.1:0"}
+	return StartProgram(t, Path(t), args...)
+}
+
+// StartProgram is Start with a binary from elsewhere.
+func StartProgram(t testing.TB, binary string, args ...string) *Daemon {
+	t.Helper()
+	d := &Daemon{t: t, binary: binary, DataDir: t.TempDir(), listen: "127.0.0.1:0", http: "127.0.0.1:0"}
 	t.Cleanup(func() {
 		d.Kill()
 		if t.Failed() && d.log != nil {
