@@ -8,7 +8,7 @@ import (
 
 func TestEveryTargetNamesTrialsThatExist(t *testing.T) {
 	var all results
-	for _, trial := range slices.Concat(limitTrials(), jetStreamTrials(), engineTrials(), daemonTrials(nil)) {
+	for _, trial := range slices.Concat(limitTrials(), jetStreamTrials(), engineTrials(), daemonTrials(nil), clusterTrials(nil)) {
 		all = append(all, result{Name: trial.name})
 	}
 	for _, target := range targets {

@@ -5,6 +5,7 @@ import (
 	"io"
 	"regexp"
 	"text/tabwriter"
+	"time"
 
 	"github.com/dustin/go-humanize"
 )
@@ -28,6 +29,7 @@ var targets = []target{
 	{"qengine/hops", `^qengine/pipelined$`, 0.7},
 	{"daemon/client", bestUnsynced, 2},
 	{"daemon/pub-sub", bestUnsynced, 2},
+	{"cluster/client", bestReplicated, 2},
 	{"qengine/wait64", `^js/memory/wait64$`, 1},
 	{"qengine/wait1", `^js/sync/wait1$`, 1.5},
 	{"qengine/16KiB", `^limit/pebble/16KiB$`, 0.7},
@@ -84,6 +86,10 @@ func printResults(out io.Writer, all results) {
 			ratio := ours.Median / other.Median
 			fmt.Fprintf(w, "%s\t%s\t%.2f\t%g\t%s\n", t.trial, other.Name, ratio, t.least, verdict(ratio >= t.least))
 		}
+	}
+	if failover, ok := all.named("cluster/failover"); ok {
+		slowest := time.Duration(failover.P99) * time.Microsecond
+		fmt.Fprintf(w, "%s\tits slowest\t%.2f s\t%s\t%s\n", failover.Name, slowest.Seconds(), mostFailover, verdict(slowest <= mostFailover))
 	}
 	ours, haveOurs := all.named("qengine/latency")
 	if other, ok := all.named("js/sync/latency"); ok && haveOurs {

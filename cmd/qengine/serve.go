@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/queuegraph/qengine/graph"
 	"github.com/queuegraph/qengine/internal/cliconn"
 	"github.com/queuegraph/qengine/internal/daemon"
 	"github.com/queuegraph/qengine/internal/render"
@@ -176,6 +177,16 @@ func (s *serveFlags) logger(w io.Writer) (*slog.Logger, error) {
 	return nil, usagef("--log-format %q is not valid: use text or json", s.logFormat)
 }
 
+// entryQueue guesses where messages enter: of the queues that no selector feeds, the one that most leave.
+func entryQueue(names []string, g graph.Definition) string {
+	merit := map[string]int{}
+	for _, selector := range g.Selectors {
+		merit[selector.From]++
+		merit[selector.Target()] -= len(g.Selectors) + 1
+	}
+	return slices.MaxFunc(names, func(a, b string) int { return merit[a] - merit[b] })
+}
+
 // greet says where the daemon is, and what to try next.
 func (s *serveFlags) greet(ctx context.Context, w io.Writer, d *daemon.Daemon) {
 	data, users := render.Line(d.DataDir()), "none, so whoever can connect may do anything"
@@ -198,12 +209,7 @@ func (s *serveFlags) greet(ctx context.Context, w io.Writer, d *daemon.Daemon) {
 		delete(g.Queues, queue.DeadLetter)
 		names := slices.Sorted(maps.Keys(g.Queues))
 		if len(names) > 0 {
-			fed := map[string]bool{}
-			for _, selector := range g.Selectors {
-				fed[selector.Target()] = true
-			}
-			entry := max(0, slices.IndexFunc(names, func(name string) bool { return !fed[name] }))
-			next = "  qengine graph\n  qengine pub " + names[entry] + " hello\n  qengine stats\n"
+			next = "  qengine graph\n  qengine pub " + entryQueue(names, g) + " hello\n  qengine stats\n"
 		}
 	}
 	if c := s.options.Cluster; c.Node != "" {

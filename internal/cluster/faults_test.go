@@ -4,7 +4,6 @@ package cluster_test
 
 import (
 	"flag"
-	"fmt"
 	"math/rand/v2"
 	"net/http"
 	"strings"
@@ -82,17 +81,6 @@ var faults = []fault{
 		}
 		l.awaitProgress(5)
 	}},
-}
-
-// handOver tries again, since an election on a busy machine can get in the way.
-func handOver(t *testing.T, c *clustertest.Cluster, to *clustertest.Node) {
-	t.Helper()
-	clustertest.Await(t, "node "+to.Name+" to take the lead", func() error {
-		if said, err := c.Command("cluster", "handover", to.Name).CombinedOutput(); err != nil || !strings.Contains(string(said), "Node "+to.Name+" is the leader") {
-			return fmt.Errorf("%w: %s", err, said)
-		}
-		return nil
-	})
 }
 
 func TestNoFaultLosesRepeatsOrReordersAMessage(t *testing.T) {

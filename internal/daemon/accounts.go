@@ -184,17 +184,27 @@ func (a *accounts) doors() []door {
 	return doors
 }
 
+func accountOfRoute(r natsRoute) string {
+	return fmt.Sprintf("bridge-%.16x", sha256.Sum256(fmt.Appendf(nil, "%t %q %q", r.Inbound, r.Queue, r.Subject)))
+}
+
+// addRoutes gives each bridge its account, and links it to the current users.
+func (a *accounts) addRoutes(routes ...natsRoute) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, route := range routes {
+		a.routes[route] = a.account(accountOfRoute(route))
+	}
+	return a.link()
+}
+
 func (a *accounts) connectBridge(route natsRoute, options ...nats.Option) (*nats.Conn, error) {
 	user := &server.User{Username: a.engine + "-bridge", Account: a.server.GlobalAccount()}
 	if a.policy.Enforced() {
-		user.Account = a.account(fmt.Sprintf("bridge-%.16x", sha256.Sum256(fmt.Appendf(nil, "%#v", route))))
+		user.Account = a.account(accountOfRoute(route))
 		// A subject taken from a message's address must not call the API in another user's name.
 		user.Permissions = &server.Permissions{Publish: &server.SubjectPermission{Deny: []string{a.engine + ".>"}}}
-		a.mu.Lock()
-		a.routes[route] = user.Account
-		err := a.link()
-		a.mu.Unlock()
-		if err != nil {
+		if err := a.addRoutes(route); err != nil {
 			return nil, err
 		}
 	}

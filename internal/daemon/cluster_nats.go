@@ -90,12 +90,32 @@ func (m *member) registerAccounts(annex config.Annex) (fresh bool) {
 	if m.routes == nil {
 		return false
 	}
-	for i := range annex.Users {
-		_, isNew := m.routes.accounts.server.LookupOrRegisterAccount(accountOf(&annex.Users[i]))
+	register := func(account string) {
+		_, isNew := m.routes.accounts.server.LookupOrRegisterAccount(account)
 		fresh = fresh || isNew
+	}
+	for i := range annex.Users {
+		register(accountOf(&annex.Users[i]))
+	}
+	for _, route := range guardedRoutes(annex) {
+		register(accountOfRoute(route))
 	}
 	return fresh
 }
 
-// linkBridges opens the bridges' subjects to this server's clients, wherever the bridges run.
-func (m *member) linkBridges(config.Annex) error { return m.nats.admitUsers() }
+// guardedRoutes returns the bridges that have accounts of their own.
+func guardedRoutes(annex config.Annex) []natsRoute {
+	if len(annex.Users) == 0 {
+		return nil
+	}
+	return natsRoutes(annex)
+}
+
+// linkBridges opens the bridges' subjects to this server's clients, wherever the
+// bridges run: a message changes accounts only on the server that it enters.
+func (m *member) linkBridges(annex config.Annex) error {
+	if m.routes == nil {
+		return nil
+	}
+	return m.routes.accounts.addRoutes(guardedRoutes(annex)...)
+}

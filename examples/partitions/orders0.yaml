@@ -1,0 +1,4 @@
+queues:
+  orders:
+nats:
+  in: [{subject: "part.0.orders.*", queue: orders}]

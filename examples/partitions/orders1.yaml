@@ -1,0 +1,4 @@
+queues:
+  orders:
+nats:
+  in: [{subject: "part.1.orders.*", queue: orders}]
