@@ -58,8 +58,9 @@ type Core struct {
 	lenders       map[uint64]*selectorState // all that a slot may name
 	consumers     map[string]*selectorState // by the id of their attachment
 	consumerCount int
-	dormant       []*selectorState // whose target does not exist
-	addressed     []*route         // to "@address"
+	dormant       []*selectorState       // whose target does not exist
+	nameWatchers  map[uint64]*queueState // whose exceptions go where a name says
+	addressed     []*route               // to "@address"
 
 	totals       credit.Totals
 	engineID     string

@@ -58,7 +58,7 @@ func (c *Core) resettle(q *queueState, config queue.Config) {
 	if most := q.config.MaxAttempts; most > 0 && (old.MaxAttempts <= 0 || most < old.MaxAttempts) {
 		c.sweepAll(q).attempts = true
 	}
-	if q.config.Mailbox && !old.Mailbox {
+	if q.config.Mailbox != old.Mailbox {
 		c.queueAppeared(q)
 	}
 	if q.config.AckWait != old.AckWait {

@@ -97,6 +97,8 @@ func (c *Core) closeQueue(q *queueState, d disposal) {
 		}
 	}
 	c.wakeWaiters(q)
+	c.namesChanged()
+	c.watchNames(q)
 	c.sweepAll(q)
 	c.schedule(&q.trimmer)
 	c.saveQueue(q)

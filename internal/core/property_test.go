@@ -57,6 +57,7 @@ type pair struct {
 	handouts []handout             // since the last comparison
 	unacked  []receipt
 	names    int
+	arrivals int // in the model, at the last comparison
 }
 
 // Selectors lead only to later queues, so that there is no cycle. The last two are also the addresses.
@@ -135,7 +136,10 @@ func (p *pair) compare() {
 	if found == nil {
 		p.t.Fatalf("from\n%s\n\nthe core delivers %v and comes to\n%s\n\nwhich the model does not allow. It can come to\n%s", p.world.view(), p.handouts, s.want, s.closest)
 	}
-	p.world, p.handouts = found, nil
+	if found.hasTwins(p.arrivals) {
+		p.t.Skip("the model cannot know which twin is which")
+	}
+	p.world, p.handouts, p.arrivals = found, nil, found.arrivals
 	for _, m := range found.messages {
 		m.confirmed = true
 	}

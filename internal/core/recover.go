@@ -130,6 +130,7 @@ func (c *Core) resumeQueue(q *queueState) {
 	}
 	if q.Closing != nil {
 		c.touchQueue(q)
+		c.watchNames(q)
 	}
 	if q.states[processed] > q.config.History {
 		c.schedule(&q.trimmer)

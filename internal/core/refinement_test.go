@@ -15,10 +15,10 @@ import (
 type view struct{ strings.Builder }
 
 type sighting struct {
-	body, address, returnAddress, reason, lentTo string
-	state                                        queue.State
-	attempts                                     int
-	due, expires                                 time.Duration
+	body, address, returnAddress, reason, lentTo, lentBy string
+	state                                                queue.State
+	attempts                                             int
+	due, expires                                         time.Duration
 }
 
 func (v *view) message(s sighting) {
@@ -29,8 +29,8 @@ func (v *view) message(s sighting) {
 		s.due = 0
 	default:
 	}
-	fmt.Fprintf(v, "  %s %s %s to=%s return=%s reason=%s attempts=%d due=%s expires=%s\n",
-		s.body, s.state, s.lentTo, s.address, s.returnAddress, s.reason, s.attempts, s.due, s.expires)
+	fmt.Fprintf(v, "  %s %s %s via=%s to=%s return=%s reason=%s attempts=%d due=%s expires=%s\n",
+		s.body, s.state, s.lentTo, s.lentBy, s.address, s.returnAddress, s.reason, s.attempts, s.due, s.expires)
 }
 
 func (v *view) queue(name string, waiting int64, history []string) {
@@ -61,7 +61,7 @@ func (r *rig) view() string {
 		v.queue(name, stats.Queues[name].WaitingPublishes, history)
 		for _, e := range r.peek(name, queue.PeekOptions{Lent: true}) {
 			v.message(sighting{
-				label(e.Body), e.Address, e.ReturnAddress, e.Headers.Get(deadletter.HeaderReason), append(e.LentTo, e.Reason)[0],
+				label(e.Body), e.Address, e.ReturnAddress, e.Headers.Get(deadletter.HeaderReason), append(e.LentTo, e.Reason)[0], append([]string{""}, e.Owed...)[len(e.Owed)],
 				e.State, e.Attempts, sinceEpoch(e.Due), sinceEpoch(e.Expires),
 			})
 		}
@@ -80,7 +80,10 @@ func (w *world) view() string {
 		id := w.queueNamed(name)
 		v.queue(name, int64(len(w.queues[id].line)), w.queues[id].history)
 		for _, p := range w.contents(id) {
-			s := sighting{p.body, p.address, p.returnAddress, string(p.reason), "", p.state, p.attempts, p.due, p.expires}
+			s := sighting{p.body, p.address, p.returnAddress, string(p.reason), "", "", p.state, p.attempts, p.due, p.expires}
+			if p.via != nobody {
+				s.lentBy = w.selectors[p.via].Name
+			}
 			switch next := slices.Index(p.stops, *p.stop) + 1; {
 			case next < len(p.stops):
 				s.state, s.lentTo = queue.Lent, w.selectors[p.stops[next].via].Name
@@ -127,6 +130,23 @@ func (w *world) fingerprint() string {
 		lines = append(lines, fmt.Sprint(c.body, c.to, c.stops[0].envelope))
 	}
 	return strings.Join(lines, "\n")
+}
+
+// hasTwins reports whether a message and its copy have both come into one queue
+// since the given arrival, so alike that no view tells which came first.
+func (w *world) hasTwins(since int) bool {
+	seen := map[string]bool{}
+	for _, m := range w.messages {
+		for _, at := range m.stops {
+			if key := fmt.Sprint(m.body, at.queue, at.via, at.reason); at.arrival > since {
+				if seen[key] {
+					return true
+				}
+				seen[key] = true
+			}
+		}
+	}
+	return false
 }
 
 // A handout is a delivery that the core has made.

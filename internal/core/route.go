@@ -186,10 +186,40 @@ func (r *route) want(name string) {
 
 // queueAppeared has "@address" look again at the messages that named the queue.
 func (c *Core) queueAppeared(q *queueState) {
+	c.namesChanged()
 	for _, r := range c.addressed {
 		if r.wantsAny || r.wanted[q.Name] || q.config.Mailbox && len(r.wanted) > 0 {
 			r.todo, r.wanted, r.wantsAny = r.queue.everything(), nil, false
 			c.activate(r)
+			c.reconsiderStalls(r.queue) // what was parked as unroutable may match now
+		}
+	}
+}
+
+// watchesNames reports whether the way of q's exceptions depends on which queues exist.
+func (q *queueState) watchesNames() bool {
+	for _, s := range q.exceptionSelectors {
+		if s.byAddress {
+			return true
+		}
+	}
+	return q.Closing != nil && q.Closing.Target != "" && q.count > 0
+}
+
+func (c *Core) watchNames(q *queueState) {
+	if q.watchesNames() {
+		if c.nameWatchers == nil {
+			c.nameWatchers = map[uint64]*queueState{}
+		}
+		c.nameWatchers[q.id] = q
+	}
+}
+
+// namesChanged gives another try to what waits in the queues that watch names.
+func (c *Core) namesChanged() {
+	for _, q := range inOrder(c.nameWatchers) {
+		if c.graphChanged(q); !q.watchesNames() {
+			delete(c.nameWatchers, q.id)
 		}
 	}
 }

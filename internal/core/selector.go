@@ -124,6 +124,7 @@ func (c *Core) link(s *selectorState) {
 			q.exceptionSelectors = map[selector.When]*selectorState{}
 		}
 		q.exceptionSelectors[s.Config.When] = s
+		c.watchNames(q)
 	case s.copies():
 		q.copiers.Add(s.trigger, s)
 		q.copierCount++
