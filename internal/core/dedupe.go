@@ -121,6 +121,21 @@ func (c *Core) noteBatch(p *Publish, q *queueState, start int) {
 	}
 }
 
+// keepNote renews the note of a batch that waits, since it may be sent again however long it has waited.
+func (c *Core) keepNote(p *Publish) {
+	if q := c.addressee(p.Queue); !p.begun {
+		c.recallBatch(p, q)
+		c.noteBatch(p, q, -1)
+	}
+	p.renewal.fire = func() {
+		if p.begun {
+			c.noteBatch(p, c.addressee(p.Queue), -1)
+		}
+		c.keepNote(p)
+	}
+	c.setAlarm(&p.renewal, c.now+int64(leastBatchWindow/4))
+}
+
 // recallBatch gives the entries that an earlier send of the same batch stored their outcomes.
 func (c *Core) recallBatch(p *Publish, q *queueState) {
 	if p.Options.Key == [16]byte{} {

@@ -61,6 +61,7 @@ type Publish struct {
 	finished bool
 	line     *line
 	watcher  *selectorState // is owed for the entries, with WaitUntilPaid
+	renewal  alarm          // of its note, while it waits
 }
 
 // Publish stores what it can now. A publish that may wait keeps its place in line for the rest.
@@ -81,6 +82,9 @@ func (c *Core) Publish(p *Publish) {
 		c.advance(p, c.addressee(p.Queue), nil)
 	} else if len(l.waiting) > 0 || !c.advance(p, l.queue, l) {
 		l.join(p)
+	}
+	if !p.finished && p.Options.Key != [16]byte{} {
+		c.keepNote(p)
 	}
 }
 
@@ -280,6 +284,7 @@ func (c *Core) finishIfPaid(p *Publish) {
 
 func (c *Core) finish(p *Publish) {
 	p.finished = true
+	c.cancelAlarm(&p.renewal)
 	if p.watcher != nil {
 		delete(c.lenders, p.watcher.id)
 		c.noteBatch(p, c.addressee(p.Queue), -1)
