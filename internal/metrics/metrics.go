@@ -40,6 +40,7 @@ func (s snapshot) Collect(out chan<- prometheus.Metric) {
 	s.collectQueues(out)
 	s.collectSelectors(out)
 	s.collectEdges(out)
+	s.collectEdgeEvents(out)
 }
 
 // A family sends the samples of one metric.
