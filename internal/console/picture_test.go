@@ -18,9 +18,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/queuegraph/qengine/client"
 	"github.com/queuegraph/qengine/internal/testenv"
-	"github.com/queuegraph/qengine/queue"
 )
 
 var takePicture = flag.Bool("picture", false, "write docs/console.png")
@@ -34,11 +35,14 @@ queues:
   audit:
   failed:
 selectors:
-  - {name: pack, from: orders, match: "orders.>", move: packing, credit: 256}
-  - {name: refund, from: orders, match: "refunds.>", move: refunds, credit: 64}
+  - {name: pack, from: orders, match: "shop.orders.>", move: packing, credit: 256}
+  - {name: refund, from: orders, match: "shop.refunds.>", move: refunds, credit: 64}
   - {name: tap, from: orders, copy: audit}
   - {name: ship, from: packing, move: shipping, credit: 32}
   - {name: poison, from: packing, when: dead-letter, move: failed}
+nats:
+  in: [{subject: "shop.>", queue: orders}]
+  out: [{queue: audit, subject: audit.log, confirm: none}]
 wsrm:
   destinations: [{path: /rm/orders, queue: orders}]
 `
@@ -67,12 +71,15 @@ func TestPicture(t *testing.T) {
 	}
 	work("shipping", "courier", 8, 8*time.Millisecond)
 	work("refunds", "accounts", 64, time.Microsecond)
-	work("audit", "archive", 512, time.Microsecond)
+	nc, err := nats.Connect(s.natsURL)
+	must(t, err)
+	t.Cleanup(nc.Close)
 	load.Go(func() {
 		for pace := time.Tick(100 * time.Millisecond); ctx.Err() == nil; <-pace {
-			batch := slices.Repeat([]queue.Message{{Address: "orders.eu", Body: make([]byte, 300)}}, 10+rand.IntN(40))
-			batch[0].Address = "refunds.eu"
-			_, _ = s.PublishBatch(ctx, "orders", batch)
+			_ = nc.Publish("shop.refunds.eu", make([]byte, 300))
+			for range 10 + rand.IntN(40) {
+				_ = nc.Publish("shop.orders.eu", make([]byte, 300))
+			}
 		}
 	})
 

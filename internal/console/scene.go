@@ -56,27 +56,70 @@ func newScene(stats *graph.Stats, drawn map[string]bool, peers []render.Peer, fi
 }
 
 func (s *scene) figures() []linkFigures {
+	nodes, producers := map[string]*render.Node{}, map[string][]namedProducer{}
+	for _, n := range s.Nodes {
+		nodes[n.ID] = n
+	}
+	for name, p := range s.stats.Producers {
+		producers[p.Queue] = append(producers[p.Queue], namedProducer{name, p})
+	}
 	figures := make([]linkFigures, len(s.Links))
 	for i, l := range s.Links {
-		c, isSelector := s.stats.Selectors[l.Selector]
-		f := &figures[i]
-		if !isSelector {
-			if f.Note = strings.Join(l.Notes, ", "); l.Marked {
-				f.Trouble = "stuck"
-			}
-			continue
-		}
-		if *f = (linkFigures{Passed: c.Lent, Outstanding: c.Outstanding, Window: c.Window, Paused: c.Paused}); c.Operation == selector.Copy {
-			*f = linkFigures{Passed: c.Copied, Paused: c.Paused}
-		}
-		if c.Consumer != nil && !c.Consumer.Attached {
-			f.Note = "not attached"
-		}
-		if stuck, marked := s.stuck[l.Selector]; marked {
-			f.Trouble = troubleOf(stuck)
+		if l.Selector != "" {
+			figures[i] = s.selectorFigures(l.Selector)
+		} else {
+			figures[i] = inflowFigures(nodes[l.From], producers[nodes[l.To].Name])
 		}
 	}
 	return figures
+}
+
+func (s *scene) selectorFigures(name string) linkFigures {
+	c := s.stats.Selectors[name]
+	f := linkFigures{Passed: c.Lent, Outstanding: c.Outstanding, Window: c.Window, Paused: c.Paused}
+	if c.Operation == selector.Copy {
+		f = linkFigures{Passed: c.Copied, Paused: c.Paused}
+	}
+	if c.Consumer != nil && !c.Consumer.Attached {
+		f.Note = "not attached"
+	}
+	if stuck, marked := s.stuck[name]; marked {
+		f.Trouble = troubleOf(stuck)
+	}
+	return f
+}
+
+// inflowFigures sums up those of a queue's producers that a node stands for.
+func inflowFigures(from *render.Node, producers []namedProducer) linkFigures {
+	f := linkFigures{Note: "idle"}
+	for _, p := range producers {
+		if !standsFor(from, p) {
+			continue
+		}
+		note := ""
+		if dropped, isSubject := p.Status.Counts["dropped"]; isSubject { // plain NATS knows no credit
+			f.Passed, note = f.Passed+p.Status.Counts["taken"], phrase.Number(dropped)+" dropped"
+		} else {
+			f.Passed, f.Outstanding, f.Window = f.Passed+p.Lent, f.Outstanding+p.Outstanding, f.Window+p.Window
+		}
+		if p.Status.Trouble != "" {
+			f.Note, f.Trouble = "in trouble", troubleOf(true)
+		} else if f.Trouble == "" {
+			f.Note = note
+		}
+	}
+	return f
+}
+
+func standsFor(n *render.Node, p namedProducer) bool {
+	switch status := p.Status; {
+	case n.Kind == render.ProducerNode:
+		return n.Name == p.Name
+	case status.Peer != "":
+		return strings.HasSuffix(n.Name, " "+status.Peer)
+	default:
+		return status.Kind != "" && strings.HasSuffix(n.ID, status.Kind+" into "+p.Queue)
+	}
 }
 
 func troubleOf(stuck bool) string {

@@ -26,9 +26,10 @@ const (
 // A site is a daemon in the test's own process, and an admin's client of it.
 type site struct {
 	*client.Client
-	t    testing.TB
-	url  string
-	stop func()
+	t       testing.TB
+	url     string
+	natsURL string
+	stop    func()
 }
 
 func newSite(t testing.TB, file string, adjust ...func(*daemon.Options)) *site {
@@ -43,7 +44,7 @@ func newSite(t testing.TB, file string, adjust ...func(*daemon.Options)) *site {
 	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error, 1)
 	go func() { ended <- d.Run(ctx) }()
-	s := &site{t: t, url: d.HTTPURL()}
+	s := &site{t: t, url: d.HTTPURL(), natsURL: d.NATSURL()}
 	s.stop = sync.OnceFunc(func() {
 		if s.Client != nil {
 			_ = s.Close()

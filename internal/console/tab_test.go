@@ -31,6 +31,7 @@ var browser struct {
 }
 
 func TestMain(m *testing.M) {
+	confine()
 	m.Run()
 	if browser.stop != nil {
 		browser.stop()
@@ -46,8 +47,6 @@ func startBrowser(path string) {
 		chromedp.Flag("disable-component-update", true),
 		chromedp.Flag("disable-domain-reliability", true),
 		chromedp.Flag("disable-features", "Translate,MediaRouter,OptimizationHints,AutofillServerCommunication,DnsOverHttps,NetworkTimeServiceQuerying"),
-		// Or it asks the system for a route to a public address, to learn whether IPv6 works.
-		chromedp.Flag("enable-features", "NetworkServiceInProcess,EnableIPv6ReachabilityOverride"),
 		chromedp.Flag("disable-lcd-text", true),
 	)
 	allocator, stopAllocator := chromedp.NewExecAllocator(context.Background(), options...)

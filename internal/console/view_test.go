@@ -2,12 +2,14 @@ package console
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"testing"
 
 	"github.com/queuegraph/qengine/credit"
 	"github.com/queuegraph/qengine/graph"
 	"github.com/queuegraph/qengine/internal/access"
+	"github.com/queuegraph/qengine/internal/render"
 	"github.com/queuegraph/qengine/queue"
 	"github.com/queuegraph/qengine/selector"
 )
@@ -71,6 +73,29 @@ func TestACrowdIsOneBox(t *testing.T) {
 	}
 	if l := v.Links[0]; l.Window != 800 || l.Outstanding != 200 || l.Passed != 600 || len(v.Selected.Selectors) != 200 {
 		t.Errorf("the crowd's link is %+v, and %d of it are listed", l, len(v.Selected.Selectors))
+	}
+}
+
+func TestEachWayInHasItsOwnProducersFigures(t *testing.T) {
+	stats := lines(1)
+	for name, p := range map[string]graph.ProducerStats{
+		"app":        {Account: credit.Account{Lent: 1}},
+		"bridge":     {Account: credit.Account{Lent: 10}, Status: graph.EdgeStatus{Kind: "nats", Peer: "shop.>", Trouble: "it is down"}},
+		"sequence-1": {Account: credit.Account{Lent: 100}, Status: graph.EdgeStatus{Kind: "wsrm"}},
+		"sequence-2": {Account: credit.Account{Lent: 1000}, Status: graph.EdgeStatus{Kind: "wsrm"}},
+	} {
+		p.Queue = "q0000"
+		stats.Producers[name] = p
+	}
+	peers := []render.Peer{{Kind: "wsrm", Name: "/rm", Queue: "q0000", Inbound: true}, {Kind: "nats", Name: "shop.>", Queue: "q0000", Inbound: true}}
+	v := new(Console).View(stats, peers, Request{User: access.Anyone()})
+	got := map[string]linkFigures{}
+	for i, l := range v.Drawing.Links {
+		got[v.Drawing.Nodes[l.From].Title] = v.Links[i]
+	}
+	want := map[string]linkFigures{"app": {Passed: 1}, "NATS shop.>": {Passed: 10, Note: "in trouble", Trouble: "stuck"}, "WS-RM /rm": {Passed: 1100}}
+	if !maps.Equal(got, want) {
+		t.Errorf("got %+v, want %+v", got, want)
 	}
 }
 

@@ -13,9 +13,9 @@ function ceiling(most) {
 }
 
 // Each line is { name, latest, points }, and each point [time, value].
-export function drawChart(figure, title, now, lines) {
+export function drawChart(figure, title, [since, now], lines) {
   const all = lines.flatMap((line) => line.points);
-  const span = spans.find((s) => all.every(([time]) => now - time <= s)) ?? spans.at(-1);
+  const span = spans.find((s) => now - since <= s) ?? spans.at(-1);
   const most = ceiling(Math.max(0, ...all.map(([, value]) => value)));
   const x = (time) => (width - ((now - time) / span) * (width - left)).toFixed(1);
   const y = (value) => (bottom - (value / most) * (bottom - top)).toFixed(1);

@@ -34,13 +34,15 @@ function troubleOf({ cause, stuck }) {
 
 function findingCard({ queue, cause }) {
   const place = queue ? selectsQueue(html("a", { href: queueHref(queue) }, queue), () => queue) : html("strong", {}, "The engine");
-  const [text, fixes] = [html("p"), html("div", { class: "stack" })];
+  const [start, text, fixes] = [html("span"), html("p"), html("div", { class: "stack" })];
   const element = html("article", { class: "card" },
-    html("div", { class: "spread" }, html("span", {}, place), html("span", { class: "tag" }, cause.replaceAll("-", " "))), text, fixes);
+    html("div", { class: "spread" }, html("span", {}, start, place), html("span", { class: "tag" }, cause.replaceAll("-", " "))), text, fixes);
   return {
     element,
     update(finding) {
       setAttributes(element, { "data-trouble": troubleOf(finding) });
+      const way = finding.path.map((hop) => `${hop.from} → `);
+      setText(start, way.length > 2 ? `${way[0]}… → ` : way.join(""));
       setText(text, plain([...finding.path, finding].map((step) => step.text).join(" ")));
       syncRows(fixes, finding.fixes ?? [], (_, i) => i, fixRow);
     },

@@ -53,8 +53,8 @@ export function showGraph(view, drawing, series) {
     shape.update(figures.get(name), series.rate(name, "arrived"), name === selected);
     setAttributes(shape.element, { tabindex: name === tabStop ? 0 : -1 });
   }
-  const names = drawing.links.map((link) => link.selector);
-  passed.record(view.time, names.flatMap((name, i) => (name ? [[name, { passed: view.links[i].passed ?? 0 }]] : [])));
+  const names = drawing.links.map(({ selector, from, to }) => selector ?? `${drawing.nodes[from].title} > ${drawing.nodes[to].title}`);
+  passed.record(view.time, names.map((name, i) => [name, { passed: view.links[i].passed ?? 0 }]));
   links.forEach((shape, i) => shape.update(view.links[i], passed.rate(names[i], "passed")));
 
   showUndrawn(view);

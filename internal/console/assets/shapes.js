@@ -46,6 +46,7 @@ export function queueShape({ title, box }) {
       setText(flag, q?.fill >= 1 ? "full" : q?.fill >= 0.01 ? `${Math.floor(100 * q.fill + 1e-4)}%` : "");
       fill.set(q?.fill);
       element.classList.toggle("absent", !q);
+      element.classList.toggle("full", q?.fill >= 1);
       setAttributes(element, {
         "data-trouble": q?.trouble, "aria-current": selected,
         "aria-label": [title, depth.textContent, flag.textContent, q?.trouble].filter(Boolean).join(", "),
@@ -87,25 +88,26 @@ function arrow([toLabel, onward]) {
 // A link's label has the selector's name and rate, and under them its kind and credit.
 export function linkShape(link, from, to) {
   const [, , width, height] = link.label;
-  const lends = link.selector && link.operation !== "copy" && !link.when;
+  const lends = link.operation !== "copy" && !link.when;
   const name = to.kind === "queue" || to.kind === "address" ? link.selector : undefined;
   const title = name ?? (to.kind === "queue" ? "publish" : to.kind === "peer" ? "send" : "consume");
   const kind = [link.operation, link.when && `on ${link.when}`].filter(Boolean).join(" ");
-  const [rate, left, right] = [text("small end rate", width - 8, 15), text("small", 8, 29), text("small end", width - 8, 29)];
+  const [rate, right] = [text("small end rate", width - 8, 15), text("small end", width - 8, 29)];
   const [credit, tip] = [bar(8, height - 5, width - 16, 2.5), svg("title")];
   const owner = from.kind === "queue" ? from : to;
   const element = svg("g", { class: `link ${link.when ? "exception" : link.operation ?? ""}`, "data-queue": owner.title, "data-selector": link.selector },
     tip, ...arrow(link.routes),
     svg("g", { transform: at(link.label) },
       svg("rect", { class: "frame", width, height, rx: 6 }),
-      text("title", 8, 15, fitted(title, width - 60, 12)), rate, left, right, ...(lends ? [credit.element] : [])));
+      text("title", 8, 15, fitted(title, width - 60, 12)), rate, text("small", 8, 29, kind), right, credit.element));
   return {
     element,
     update({ outstanding = 0, window = 0, note = "", paused = false, trouble }, passing) {
-      setText(rate, paused ? "paused" : link.selector && passing !== undefined ? format.rate(passing) : "");
-      setText(left, link.selector ? kind : fitted(note || "idle", width - 12, 11));
-      setText(right, (link.selector && note) || (lends ? `${format.tiny(outstanding)} of ${window < 10_000 ? format.number(window) : format.tiny(window)}` : ""));
-      setText(tip, [link.selector, kind, lends && `${format.number(outstanding)} of ${format.count(window, "credit")} lent`, note].filter(Boolean).join(", "));
+      setText(rate, paused ? "paused" : passing !== undefined ? format.rate(passing) : "");
+      const hasCredit = lends && (window > 0 || Boolean(link.selector));
+      setText(right, note || (lends ? `${format.tiny(outstanding)} of ${window < 10_000 ? format.number(window) : format.tiny(window)}` : ""));
+      setText(tip, [link.selector, kind, hasCredit && `${format.number(outstanding)} of ${format.count(window, "credit")} lent`, note].filter(Boolean).join(", "));
+      setAttributes(credit.element, { display: hasCredit ? undefined : "none" });
       credit.set(outstanding / Math.max(window, 1));
       element.classList.toggle("flowing", passing > 0);
       element.classList.toggle("paused", paused);

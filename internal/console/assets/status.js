@@ -7,14 +7,15 @@ import * as format from "./format.js";
 
 function showCharts({ name, stats }, now, series) {
   const samples = series.samples(name);
+  const period = [samples[0]?.time ?? now, now];
   const level = (figure) => ({ name: figure, latest: format.short(stats[figure]), points: samples.map((s) => [s.time, s[figure]]) });
   const rate = (total) => ({
     name: total,
     latest: format.rate(series.rate(name, total)),
     points: samples.slice(1).map((s, i) => [s.time, series.rate(name, total, i + 1)]),
   });
-  drawChart(byId("depth-chart"), "Depth", now, [level("waiting"), level("outstanding")]);
-  drawChart(byId("rate-chart"), "Rate", now, [rate("arrived"), rate("paid")]);
+  drawChart(byId("depth-chart"), "Depth", period, [level("waiting"), level("outstanding")]);
+  drawChart(byId("rate-chart"), "Rate", period, [rate("arrived"), rate("paid")]);
 }
 
 function facts(stats) {
