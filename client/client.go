@@ -46,7 +46,8 @@ type Options struct {
 	NATS []nats.Option
 	// RetryTimeout is how long the engine may be out of reach before calls
 	// return ErrUnavailable, 30 s by default. Consumers wait for it regardless.
-	// Keep it below the dedupe window of the queues that are published to.
+	// Above a minute, keep it below the dedupe window of the queues that are
+	// published to, or a publish that is sent again may be stored twice.
 	RetryTimeout time.Duration
 	// Logger is told when the engine goes out of reach and comes back. Nil is silent.
 	Logger *slog.Logger
@@ -82,6 +83,8 @@ type Client struct {
 	lanes     map[string]*lane
 	load      load
 	spare     []wire.Writer
+	// repeatWindow is how long after its last word an engine's successor still knows what is sent again.
+	repeatWindow time.Duration
 }
 
 // Connect connects to the NATS server at url, DefaultURL if empty, and to the
@@ -184,7 +187,7 @@ func start(ctx context.Context, nc *nats.Conn, options Options, ownsConn bool) (
 		return nil, err
 	}
 	c := &Client{
-		options: options, nc: nc, ownsConn: ownsConn, inbox: nc.NewInbox(),
+		options: options, nc: nc, ownsConn: ownsConn, inbox: nc.NewInbox(), repeatWindow: max(options.RetryTimeout, time.Minute),
 		greetings: make(chan *nats.Msg, 8), suspect: make(chan struct{}, 1),
 		calls: map[uint64]*call{}, consumers: map[uint64]*consumer{}, producers: map[uint64]*producer{}, lanes: map[string]*lane{},
 	}
@@ -210,7 +213,7 @@ func (c *Client) Version() string { return c.info.Load().Version }
 // MaxBodyBytes returns the engine's limit on bodies.
 func (c *Client) MaxBodyBytes() int { return c.info.Load().MaxBodyBytes }
 
-// Done is closed once the client is closed, or its NATS connection is for good.
+// Done is closed once the client is closed, or its NATS connection has closed for good.
 func (c *Client) Done() <-chan struct{} { return c.life.Done() }
 
 // Err returns why Done is closed, or nil.

@@ -19,3 +19,10 @@ func Settling(c *Client) bool {
 	}
 	return false
 }
+
+// Oversleep makes it seem that the engine's last word is too long ago for it to remember what it stored.
+func Oversleep(c *Client) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.repeatWindow = 0
+}

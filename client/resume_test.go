@@ -29,6 +29,17 @@ func TestAPublishWhoseAnswerWasLostIsStoredOnce(t *testing.T) {
 	apitest.Equal(t, receipts, []queue.Receipt{{ID: page.Entries[0].ID, Outcome: queue.Stored}, {ID: "mine", Outcome: queue.Stored}})
 }
 
+func TestAPublishIsNotRepeatedWhenTheEngineMayHaveForgottenIt(t *testing.T) {
+	t.Parallel()
+	s := newScene(t, queue.Config{}, client.Options{})
+	s.proxy.Down.Shut.Store(true)
+	pending := s.client.PublishAsync(s.ctx, "q", numbered(0))
+	s.until("it is stored", func(q queue.Stats) bool { return q.Waiting == 1 })
+	client.Oversleep(s.client)
+	s.restartUnheard()
+	apitest.Fails(t, apitest.Err(pending.Wait(s.ctx)), client.ErrUnavailable, "may or may not")
+}
+
 func TestABatchThatWaitsForRoomGoesOnWhereItStopped(t *testing.T) {
 	t.Parallel()
 	s := newScene(t, queue.Config{Limit: 2}, client.Options{})

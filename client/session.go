@@ -209,13 +209,17 @@ func (c *Client) adopt(session wire.SessionReply) *wire.Stream {
 	if c.err != nil {
 		return nil
 	}
+	forgotten := false
 	if c.stream != nil {
+		// By the wall clock, which also counts the time that this machine slept.
+		forgotten = time.Since(c.stream.Heard().Round(0)) > c.repeatWindow
 		c.stream.Close()
 	}
 	c.info.Store(&session.Info)
 	c.stream = wire.NewStream(session.Session, transport{c.nc, session.Subject, c.inbox + packetsToken}, wire.MaxReplyBytes)
 	for _, k := range c.inOrder() {
-		if k.sent && !k.repeatable {
+		publishes := k.frame.Kind == wire.KindPublish || k.frame.Kind == wire.KindProduced
+		if k.sent && (!k.repeatable || publishes && forgotten) {
 			c.finish(k, nil, errInterrupted())
 		}
 		k.sent = false

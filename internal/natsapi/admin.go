@@ -59,7 +59,7 @@ func (s *Service) adminVerbs() map[string]verb {
 		wire.VerbAudit: wholeEngine(s.audit),
 		wire.VerbApply: {run: query(s.apply).run},
 
-		wire.VerbPeek: query(s.peek),
+		wire.VerbPeek: query(s.plainPeek),
 		wire.VerbRedrive: query(func(ctx context.Context, u *access.User, name string, o deadletter.RedriveOptions) (deadletter.RedriveResult, error) {
 			return s.Guard.Redrive(ctx, u, name, o)
 		}),
@@ -124,6 +124,15 @@ func (s *Service) peek(ctx context.Context, u *access.User, name string, o queue
 		return queue.Page{}, err
 	}
 	return s.engine.Peek(ctx, name, o)
+}
+
+func (s *Service) plainPeek(ctx context.Context, u *access.User, name string, o queue.PeekOptions) (queue.Page, error) {
+	page, err := s.peek(ctx, u, name, o)
+	page.Entries = append([]queue.Entry{}, page.Entries...)
+	for i := range page.Entries {
+		page.Entries[i].Message = wire.WithoutNulls(page.Entries[i].Message)
+	}
+	return page, err
 }
 
 func (s *Service) declareQueue(ctx context.Context, u *access.User, name string, config queue.Config) error {

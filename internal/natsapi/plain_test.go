@@ -169,6 +169,8 @@ func TestABadRequestNamesItsMistake(t *testing.T) {
 		{"ack." + id, `{"tags": ["x"]}`, "400", "not a tag"},
 		{"ack." + id, `{"tags": [7]}`, "409", "delivery 7"},
 		{"ack." + id, `{"tags": [` + strings.Repeat("1,", 65_536) + `1]}`, "400", "65536"},
+		{"forward." + id, `{"detail": "\"", "messages": [` + strings.Repeat("0,", 400_000) + `0]}`, "413", "too many"},
+		{"reject." + id, `{"tags": [7], "detail": "\"[` + strings.Repeat("0,", 400_000) + `"}`, "409", "delivery 7"},
 		{"ack.unknown", `{"tags": []}`, "404", "unknown"},
 		{"queue.put.q", `[`, "400", "JSON"},
 		{"selector.put.s", `{"from": "q", "move": "q"}`, "400", "q"},

@@ -3,6 +3,8 @@ package suite
 import (
 	"bytes"
 	"context"
+	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -94,6 +96,23 @@ func TestApplyCreatesUpdatesAndRemoves(t *testing.T) {
 		changes, err := w.Apply(w.ctx, graph.Definition{}, graph.ApplyOptions{})
 		w.ok(err)
 		equal(t, changes, graph.Changes{Queues: graph.Difference{Removed: []string{"a", "b"}}, Selectors: graph.Difference{Removed: []string{"ab"}}})
+	})
+}
+
+func TestWhyNamesWhoHoldsAMessage(t *testing.T) {
+	both(t, func(t *testing.T, w world) {
+		w.declare("q", queue.Config{})
+		w.send("q", queue.Message{ID: "a"})
+		w.publish("q", "b")
+		w.next(w.consume("q", edge.ConsumerConfig{Name: "slow", Credit: 1}), "")
+		ofQueue, err := w.Why(w.ctx, "q")
+		w.ok(err)
+		ofMessage, err := w.WhyMessage(w.ctx, "q", "a")
+		w.ok(err)
+		for _, explanation := range []graph.Explanation{ofQueue, ofMessage} {
+			equal(t, strings.Contains(fmt.Sprint(explanation), "slow"), true)
+		}
+		w.fails(errOf(w.Why(w.ctx, "nowhere")), queue.ErrNoQueue, "nowhere")
 	})
 }
 

@@ -64,12 +64,12 @@ func creditSetting(window *int) (int, error) {
 
 // A ConsumerReply answers a ConsumerRequest.
 type ConsumerReply struct {
-	ID      string   `json:"id"`
-	Name    string   `json:"name"`
-	Queue   string   `json:"queue"`
-	Copy    bool     `json:"copy"`
-	AckWait Duration `json:"ack_wait"`
-	Lease   Duration `json:"lease"`
+	ID        string             `json:"id"`
+	Name      string             `json:"name"`
+	Queue     string             `json:"queue"`
+	Operation selector.Operation `json:"operation"`
+	AckWait   Duration           `json:"ack_wait"`
+	Lease     Duration           `json:"lease"`
 }
 
 // A Message is a queue.Message with its durations.
@@ -101,19 +101,24 @@ type Deliveries struct {
 func NewDeliveries(ds []*edge.Delivery, missed int64) Deliveries {
 	out := Deliveries{Deliveries: make([]Delivery, len(ds)), Missed: missed}
 	for i, d := range ds {
-		m := d.Message
-		if m.Headers == nil {
-			m.Headers = queue.Headers{}
-		}
-		if m.Body == nil {
-			m.Body = []byte{}
-		}
+		m := WithoutNulls(d.Message)
 		out.Deliveries[i] = Delivery{
 			Tag: Tag(d.Tag), Message: Message{Message: m, TTL: Duration(m.TTL)},
 			Attempt: d.Attempt, Position: d.Position, Published: d.Published,
 		}
 	}
 	return out
+}
+
+// WithoutNulls returns m with empty headers and body where JSON would say null.
+func WithoutNulls(m queue.Message) queue.Message {
+	if m.Headers == nil {
+		m.Headers = queue.Headers{}
+	}
+	if m.Body == nil {
+		m.Body = []byte{}
+	}
+	return m
 }
 
 // An Outgoing is a message with the queue that it is forwarded to.

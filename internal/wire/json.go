@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/queuegraph/qengine/internal/link"
 	"github.com/queuegraph/qengine/internal/units"
 	"github.com/queuegraph/qengine/queue"
 )
@@ -19,6 +20,9 @@ func ParseJSON[T any](data []byte, v *T) error {
 	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\xef\xbb\xbf")))
 	if len(data) == 0 {
 		return nil
+	}
+	if hasHugeList(data) {
+		return queue.ErrTooLarge.Withf("the request has too many messages, tags or other members in one list: send at most %d in one call", link.MaxBatch)
 	}
 	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.DisallowUnknownFields()
@@ -39,6 +43,36 @@ func ParseJSON[T any](data []byte, v *T) error {
 		return err
 	}
 	return queue.ErrInvalid.Withf("the request is not the JSON that this call takes: %.200s", strings.TrimPrefix(err.Error(), "json: "))
+}
+
+// hasHugeList looks before decoding, since a member of two bytes can become one
+// of hundreds. A list that is only somewhat too long is left to the call, to word the refusal.
+func hasHugeList(data []byte) bool {
+	const mostMembers, deepest = 2 * link.MaxBatch, 16
+	if len(data) < 2*mostMembers {
+		return false
+	}
+	var commas [deepest + 1]int // what lies deeper shares the last, and is no call's
+	depth, inText := 0, false
+	for i := 0; i < len(data); i++ {
+		switch c := data[i]; {
+		case c == '"':
+			inText = !inText
+		case inText && c == '\\':
+			i++
+		case inText:
+		case c == '[' || c == '{':
+			depth++
+			commas[min(depth, deepest)] = 0
+		case c == ']' || c == '}':
+			depth = max(depth-1, 0)
+		case c == ',':
+			if commas[min(depth, deepest)]++; commas[min(depth, deepest)] >= mostMembers {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // A Duration is written as people write it: "1.5s".

@@ -9,6 +9,7 @@ import (
 
 	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/queue"
+	"github.com/queuegraph/qengine/selector"
 )
 
 // Bounds on one poll.
@@ -140,7 +141,11 @@ func (c *Consumer) TakeOver(ctx context.Context) (turn context.Context, done fun
 func (c *Consumer) Reply() ConsumerReply {
 	_, inbox := c.Parts()
 	info := inbox.Info()
-	return ConsumerReply{info.ID, info.Name, info.Queue, info.Copy, Duration(info.AckWait), Duration(info.Lease)}
+	operation := selector.Move
+	if info.Copy {
+		operation = selector.Copy
+	}
+	return ConsumerReply{info.ID, info.Name, info.Queue, operation, Duration(info.AckWait), Duration(info.Lease)}
 }
 
 // Poll waits up to wait for a delivery, renewing the consumer's lease

@@ -73,9 +73,11 @@ async function eachVerdictHasItsEffect() {
   [d] = await fetch(id);
   const { receipts } = await call(`forward.${id}`, { tags: [d.tag], messages: [{ queue: "results", body: btoa("done") }] });
   assert.equal(receipts[0].outcome, "stored");
-  assert.deepEqual((await call("peek.results")).entries.map(text), ["done"]);
+  assert.deepEqual((await call("peek.results")).entries.map((e) => [text(e), e.headers]), [["done", {}]]);
+  assert.deepEqual((await call("peek.work")).entries, []);
 
   const replay = await call("consume.work", { start: { oldest: true } });
+  assert.equal(replay.operation, "copy");
   assert.deepEqual((await fetch(replay.id)).map(text), ["job"]);
 }
 
