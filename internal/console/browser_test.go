@@ -40,10 +40,10 @@ func TestAnOperatorFindsABottleneckAndActs(t *testing.T) {
 	b.sees(".node.peer", "WS-RM /rm/orders")
 
 	s.publish("orders", 50, queue.Message{Body: []byte("an order")})
+	b.sees(link("tap")+".flowing:not([data-trouble])", "/s")
 	b.sees(node("orders"), "50%")
 	b.sees(link("pack")+`[data-trouble="stuck"]`, "8 of 8")
 	b.sees(node("packing")+`[data-trouble="stuck"]`, "8 held")
-	b.sees(link("tap")+".flowing:not([data-trouble])", "/s")
 	b.shot("overview")
 
 	b.click(node("orders"))

@@ -15,9 +15,11 @@ const mostEdges = 200
 
 // A detail is all that the page shows of the selected queue, apart from its messages.
 type detail struct {
-	Name  string            `json:"name"`
-	Stats queue.Stats       `json:"stats"`
-	Why   graph.Explanation `json:"why"`
+	Name         string      `json:"name"`
+	Stats        queue.Stats `json:"stats"`
+	Summary      string      `json:"summary"`
+	Findings     []finding   `json:"findings"`
+	MoreFindings int         `json:"more_findings"`
 	// Selectors lead out of the queue or into it.
 	Selectors []namedSelector `json:"selectors"`
 	Producers []namedProducer `json:"producers"`
@@ -48,7 +50,8 @@ func describe(stats *graph.Stats, u *access.User, name string) *detail {
 		DeadLetters: deadLetterQueues(stats, u, name),
 		IsAdmin:     u.IsAdmin(), CanPublish: u.Can(access.Publish, name), CanConsume: u.Can(access.Consume, name),
 	}
-	d.Why, _ = stats.Why(name) // it fails only for an unknown name
+	why, _ := stats.Why(name) // it fails only for an unknown name
+	d.Summary, d.Findings, d.MoreFindings = why.Summary, mergeAlike(why.Findings), why.Omitted
 	for selectorName, s := range stats.Selectors {
 		if s.From == name || s.Target == name {
 			owns := s.Consumer != nil && s.Consumer.Owner == u.Name && u.Can(access.Consume, s.From)

@@ -12,6 +12,8 @@ import (
 const (
 	longestTitle = 300
 	keptDrawings = 8
+	// Of more than mostJoined links on one side of a node, only joinedOfHub are drawn up to it.
+	mostJoined, joinedOfHub = 12, 3
 )
 
 // The page fits its text into these.
@@ -37,6 +39,9 @@ type drawnNode struct {
 	Kind  render.Kind `json:"kind"`
 	Title string      `json:"title"`
 	Box   box         `json:"box"`
+	// A Repeat stands in for the node of the same title, which counts its Repeats.
+	Repeat  bool `json:"repeat,omitempty"`
+	Repeats int  `json:"repeats,omitempty"`
 }
 
 type drawnLink struct {
@@ -53,24 +58,32 @@ type drawnLink struct {
 // draw lays out each link's label as a box of its own, so that nothing covers it.
 func (s *scene) draw() *drawing {
 	d := &drawing{Nodes: make([]drawnNode, len(s.Nodes)), Links: make([]drawnLink, len(s.Links))}
-	var sizes []layout.Size
-	var arrows []layout.Arrow
 	index := make(map[string]int, len(s.Nodes))
 	for i, n := range s.Nodes {
-		size := outerSize
-		if n.Kind == render.QueueNode {
-			size = queueSize
-		}
-		index[n.ID], sizes, d.Nodes[i] = i, append(sizes, size), drawnNode{Kind: n.Kind, Title: s.title(n)}
+		index[n.ID], d.Nodes[i] = i, drawnNode{Kind: n.Kind, Title: s.title(n)}
 	}
 	for i, l := range s.Links {
+		d.Links[i] = drawnLink{From: index[l.From], To: index[l.To], Selector: l.Selector, Operation: l.Operation, When: l.When}
+	}
+	d.relieveHubs(func(l *drawnLink) *int { return &l.From })
+	d.relieveHubs(func(l *drawnLink) *int { return &l.To })
+
+	var sizes []layout.Size
+	var arrows []layout.Arrow
+	for _, n := range d.Nodes {
+		if n.Kind == render.QueueNode && !n.Repeat {
+			sizes = append(sizes, queueSize)
+		} else {
+			sizes = append(sizes, outerSize)
+		}
+	}
+	for _, l := range d.Links {
 		weight, label := 8.0, len(sizes)
 		if l.When != "" || l.Operation == selector.Copy {
 			weight = 1
 		}
-		d.Links[i] = drawnLink{From: index[l.From], To: index[l.To], Selector: l.Selector, Operation: l.Operation, When: l.When}
 		sizes = append(sizes, labelSize)
-		arrows = append(arrows, layout.Arrow{From: index[l.From], To: label, Weight: weight}, layout.Arrow{From: label, To: index[l.To], Weight: 2 * weight})
+		arrows = append(arrows, layout.Arrow{From: l.From, To: label, Weight: weight}, layout.Arrow{From: label, To: l.To, Weight: 2 * weight})
 	}
 
 	placed := layout.Arrange(sizes, arrows)
@@ -86,6 +99,25 @@ func (s *scene) draw() *drawing {
 		d.Links[i].Label, d.Links[i].Routes = boxOf(len(d.Nodes)+i), placed.Routes[2*i:2*i+2]
 	}
 	return d
+}
+
+// relieveHubs gives most links of a node that has very many on one side a repeat
+// of that node each. Their branches can then lie side by side on many shelves,
+// instead of in one row too wide to see.
+func (d *drawing) relieveHubs(end func(*drawnLink) *int) {
+	degrees, kept := map[int]int{}, map[int]int{}
+	for i := range d.Links {
+		degrees[*end(&d.Links[i])]++
+	}
+	for i := range d.Links {
+		node := end(&d.Links[i])
+		if kept[*node]++; degrees[*node] > mostJoined && kept[*node] > joinedOfHub {
+			hub := &d.Nodes[*node]
+			hub.Repeats++
+			d.Nodes = append(d.Nodes, drawnNode{Kind: hub.Kind, Title: hub.Title, Repeat: true})
+			*node = len(d.Nodes) - 1
+		}
+	}
 }
 
 // A drawingCache keeps the latest drawings, and makes one at a time.

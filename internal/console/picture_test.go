@@ -28,7 +28,7 @@ var takePicture = flag.Bool("picture", false, "write docs/console.png")
 
 const pictured = `
 queues:
-  orders: {limit: 10000}
+  orders: {limit: 12000}
   packing: {limit: 500}
   shipping: {limit: 500, history: 100}
   refunds:

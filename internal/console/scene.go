@@ -122,13 +122,6 @@ func standsFor(n *render.Node, p namedProducer) bool {
 	}
 }
 
-func troubleOf(stuck bool) string {
-	if stuck {
-		return "stuck"
-	}
-	return "slow"
-}
-
 func (s *scene) title(n *render.Node) string {
 	if c, isCrowd := s.crowds[n.Name]; isCrowd {
 		return phrase.Number(c.count) + " " + c.title

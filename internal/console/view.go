@@ -58,9 +58,9 @@ type View struct {
 	Undrawn      int `json:"undrawn"`
 	UndrawnEdges int `json:"undrawn_edges"`
 
-	Bottlenecks     []graph.Finding `json:"bottlenecks"`
-	BottleneckCount int             `json:"bottleneck_count"`
-	Selected        *detail         `json:"selected,omitempty"`
+	Bottlenecks     []finding `json:"bottlenecks"`
+	BottleneckCount int       `json:"bottleneck_count"`
+	Selected        *detail   `json:"selected,omitempty"`
 	// Unknown says that the selected queue is not there, and which have a similar name.
 	Unknown string `json:"unknown,omitempty"`
 }
@@ -80,12 +80,13 @@ type queueFigures struct {
 // View describes stats, which hold only what the user may see, and which it changes.
 func (c *Console) View(stats *graph.Stats, peers []render.Peer, r Request) View {
 	findings := stats.Bottlenecks()
+	merged := mergeAlike(findings)
 	parts := len(stats.Queues) + len(stats.Selectors) + len(stats.Producers)
 	v := View{
 		EngineID: stats.EngineID, Time: stats.Time.UnixMilli(), User: r.User.Name, Totals: stats.Totals,
 		RefreshMS:   min(time.Duration(1+parts/partsPerSecond)*time.Second, slowestRefresh).Milliseconds(),
 		QueueCount:  len(stats.Queues),
-		Bottlenecks: findings[:min(len(findings), mostBottlenecks)], BottleneckCount: len(findings),
+		Bottlenecks: merged[:min(len(merged), mostBottlenecks)], BottleneckCount: len(merged),
 	}
 	if _, known := stats.Queues[r.Queue]; known {
 		v.Selected = describe(stats, r.User, r.Queue)
@@ -123,12 +124,7 @@ func rank(stats *graph.Stats, findings []graph.Finding) []string {
 
 // list has the figures of every drawn queue, and of as many others as fit.
 func list(stats *graph.Stats, ranked []string, drawn map[string]bool, findings []graph.Finding, r Request) []queueFigures {
-	trouble := map[string]string{}
-	for _, f := range slices.Backward(findings) { // stuck ones come first, and win
-		if trouble[f.Queue] = troubleOf(f.Stuck); f.Cause == graph.CauseDeadLetters {
-			trouble[f.Queue] = "slow"
-		}
-	}
+	trouble := troubleByQueue(findings)
 	figures, room := make([]queueFigures, 0, min(len(ranked), mostListed)), mostListed-len(drawn)
 	for _, name := range ranked {
 		if !drawn[name] {

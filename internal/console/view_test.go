@@ -76,6 +76,31 @@ func TestACrowdIsOneBox(t *testing.T) {
 	}
 }
 
+func TestAHubDoesNotFlattenTheDrawing(t *testing.T) {
+	stats := lines(501)
+	for i := range 100 { // q0500 feeds every line, and takes its dead letters
+		stats.Selectors[fmt.Sprint("feed", i)] = graph.SelectorStats{From: "q0500", Operation: selector.Move, Target: fmt.Sprintf("q%04d", 5*i)}
+		stats.Selectors[fmt.Sprint("poison", i)] = graph.SelectorStats{From: fmt.Sprintf("q%04d", 5*i+4), Operation: selector.Move, When: selector.DeadLetter, Target: "q0500"}
+	}
+	d := new(Console).View(stats, nil, Request{User: access.Anyone()}).Drawing
+	if d.Width > 3*d.Height || d.Height > 3*d.Width || d.Nodes[500].Repeats != 2*(100-joinedOfHub) {
+		t.Errorf("the drawing is %v by %v, and the hub has %d repeats", d.Width, d.Height, d.Nodes[500].Repeats)
+	}
+	for _, l := range d.Links {
+		if s := stats.Selectors[l.Selector]; d.Nodes[l.From].Title != s.From || d.Nodes[l.To].Title != s.Target {
+			t.Fatalf("%s is drawn from %s to %s", l.Selector, d.Nodes[l.From].Title, d.Nodes[l.To].Title)
+		}
+	}
+}
+
+func TestAlikeFindingsAreToldOnce(t *testing.T) {
+	slow := graph.Finding{Cause: graph.CauseSlowConsumer, Queue: "a"}
+	merged := mergeAlike([]graph.Finding{slow, {Cause: graph.CauseSlowConsumer, Queue: "b"}, slow, {Cause: graph.CausePaused, Queue: "a"}, slow})
+	if len(merged) != 3 || merged[0].Alike != 2 || merged[1].Alike+merged[2].Alike != 0 {
+		t.Errorf("got %+v", merged)
+	}
+}
+
 func TestEachWayInHasItsOwnProducersFigures(t *testing.T) {
 	stats := lines(1)
 	for name, p := range map[string]graph.ProducerStats{

@@ -2,7 +2,7 @@
 
 import { button, html, setAttributes, setText, syncRows } from "./dom.js";
 import { notify } from "./feedback.js";
-import { plain } from "./format.js";
+import { number, plain } from "./format.js";
 import { queueHref, selectsQueue } from "./place.js";
 
 async function copy(code) {
@@ -43,12 +43,13 @@ function findingCard({ queue, cause }) {
       setAttributes(element, { "data-trouble": troubleOf(finding) });
       const way = finding.path.map((hop) => `${hop.from} → `);
       setText(start, way.length > 2 ? `${way[0]}… → ` : way.join(""));
-      setText(text, plain([...finding.path, finding].map((step) => step.text).join(" ")));
+      const alike = finding.alike ? ` ${queue} has ${number(finding.alike)} more like this.` : "";
+      setText(text, plain([...finding.path, finding].map((step) => step.text).join(" ")) + alike);
       syncRows(fixes, finding.fixes ?? [], (_, i) => i, fixRow);
     },
   };
 }
 
 export function showFindings(parent, findings) {
-  syncRows(parent, findings, (finding, i) => `${i} ${finding.cause} ${finding.queue}`, findingCard);
+  syncRows(parent, findings, (finding) => `${finding.cause} ${finding.queue}`, findingCard);
 }

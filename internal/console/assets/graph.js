@@ -22,7 +22,7 @@ function redraw(drawing, selected) {
   queues = new Map();
   links = drawing.links.map((link) => linkShape(link, drawing.nodes[link.from], drawing.nodes[link.to]));
   const nodes = drawing.nodes.map((node) => {
-    if (node.kind !== "queue") return outerShape(node);
+    if (node.kind !== "queue" || node.repeat) return outerShape(node);
     return queues.set(node.title, { ...queueShape(node), box: node.box }).get(node.title);
   });
   byId("drawing").replaceChildren(...[...links, ...nodes].map((shape) => shape.element));

@@ -27,7 +27,7 @@ function bar(x, y, width, height) {
   };
 }
 
-export function queueShape({ title, box }) {
+export function queueShape({ title, box, repeats }) {
   const [, , width, height] = box;
   const [depth, rate, flag] = [text("small", 12, 39), text("small end", width - 12, 39), text("small end flag", width - 12, 22)];
   const fill = bar(12, 47, width - 24, 6);
@@ -35,7 +35,8 @@ export function queueShape({ title, box }) {
     svg("title", {}, title),
     svg("rect", { class: "halo", x: -4, y: -4, width: width + 8, height: height + 8, rx: 12 }),
     svg("rect", { class: "frame", width, height, rx: 8 }),
-    text("title", 12, 22, fitted(title, width - 56, 14)), flag, depth, rate, fill.element);
+    text("title", 12, 22, fitted(title, width - 56, 14)), flag, depth, rate, fill.element,
+    ...(repeats ? [text("small end", width, -8, `+${format.number(repeats)} links`)] : []));
   return {
     element,
     // q is undefined for a queue that does not exist, or that the user has no right on.
@@ -55,11 +56,12 @@ export function queueShape({ title, box }) {
   };
 }
 
-export function outerShape({ kind, title, box }) {
+export function outerShape({ kind, title, box, repeat }) {
   const [, , width, height] = box;
   const shown = title.replace(/ https?:\/\//, " ");
+  const queue = kind === "queue" ? title : undefined;
   return {
-    element: svg("g", { class: `node ${kind}`, transform: at(box) },
+    element: svg("g", { class: `node ${queue ? "" : kind} ${repeat ? "repeat" : ""}`, transform: at(box), "data-queue": queue },
       svg("title", {}, kind === "consumer" || kind === "producer" ? `${kind}: ${title}` : title),
       svg("rect", { class: "frame", width, height, rx: height / 2 }),
       text("title middle", width / 2, height / 2 + 4, fitted(shown, width - 20, 12))),
@@ -105,7 +107,7 @@ export function linkShape(link, from, to) {
     update({ outstanding = 0, window = 0, note = "", paused = false, trouble }, passing) {
       setText(rate, paused ? "paused" : passing !== undefined ? format.rate(passing) : "");
       const hasCredit = lends && (window > 0 || Boolean(link.selector));
-      setText(right, note || (lends ? `${format.tiny(outstanding)} of ${window < 10_000 ? format.number(window) : format.tiny(window)}` : ""));
+      setText(right, note || (lends ? [outstanding, window].map(window < 10_000 ? format.number : format.tiny).join(" of ") : ""));
       setText(tip, [link.selector, kind, hasCredit && `${format.number(outstanding)} of ${format.count(window, "credit")} lent`, note].filter(Boolean).join(", "));
       setAttributes(credit.element, { display: hasCredit ? undefined : "none" });
       credit.set(outstanding / Math.max(window, 1));

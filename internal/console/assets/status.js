@@ -30,7 +30,7 @@ function facts(stats) {
 }
 
 export function showStatus(detail, now, series) {
-  const { stats, why } = detail;
+  const { stats, summary, findings, more_findings: more } = detail;
   syncFacts(byId("figures"), [
     ["Waiting", format.short(stats.waiting)],
     ["Outstanding", format.short(stats.outstanding)],
@@ -38,7 +38,7 @@ export function showStatus(detail, now, series) {
     ["Oldest", stats.oldest ? format.duration(now - Date.parse(stats.oldest)) : "–"],
   ]);
   showCharts(detail, now, series);
-  setText(byId("why-summary"), format.plain(why.summary) + (why.omitted ? ` ${format.count(why.omitted, "more finding")} not shown.` : ""));
-  showFindings(byId("why"), why.findings);
+  setText(byId("why-summary"), format.plain(summary) + (more ? ` ${format.count(more, "more finding")} not shown.` : ""));
+  showFindings(byId("why"), findings);
   syncFacts(byId("facts"), facts(stats));
 }
