@@ -127,6 +127,9 @@ func (c *Core) setReadyOrBlocked(r ref) (isReady bool) {
 
 func (c *Core) enlist(pos position, routes []*route) {
 	for _, r := range routes {
+		if len(r.queue.holdUps) > 0 {
+			c.endHoldUps(r.queue, span{pos + 1, laneStart(historyLane)})
+		}
 		r.todo.add(pos)
 		c.activate(r)
 	}

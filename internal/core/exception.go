@@ -38,17 +38,19 @@ func (c *Core) raiseThrough(m *subject, s *selectorState, x exception) Outcome {
 // leave hands a message over by the given hop, or parks it until there is room.
 func (c *Core) leave(m *subject, h hop, x exception) Outcome {
 	aimed := c.extend(c.lift(m), h)
-	if !c.stallBehind(m.ref, aimed.queue) {
-		pl, full := c.findRoom(aimed)
-		if full == nil {
-			c.pay(m.ref, false)
-			c.place(&pl, confirmed, nil, 0)
-			return Diverted
-		}
-		c.stall(m.ref, full)
+	if c.stallBehind(m.ref, aimed.queue) {
+		c.park(m.ref, x)
+		return Stored
 	}
-	c.park(m.ref, x)
-	return Stored
+	pl, full := c.findRoom(aimed)
+	if full != nil {
+		c.park(m.ref, x)
+		c.stall(m.ref, full)
+		return Stored
+	}
+	c.pay(m.ref, false)
+	c.place(&pl, confirmed, nil, 0)
+	return Diverted
 }
 
 func (c *Core) park(r ref, x exception) {

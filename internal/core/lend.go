@@ -118,6 +118,7 @@ func (c *Core) lend(s *selectorState, m *subject) bool {
 	default:
 		s.waitsFor = full
 		c.waitForRoom(s, full)
+		c.noteHoldUp(s, m.ref, full)
 		c.refresh(s)
 	}
 	return false

@@ -76,6 +76,7 @@ type queueState struct {
 	// reserved is room that is promised to a commit which is being planned.
 	reserved, reservedBytes int64
 	waiters                 []roomWaiter
+	holdUps                 []holdUp // by its own messages
 	line                    line
 	stalls                  map[*queueState]*stall // by the queue they wait for
 	sweep                   *sweep

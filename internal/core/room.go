@@ -1,6 +1,10 @@
 package core
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/queuegraph/qengine/selector"
+)
 
 // A roomWaiter is held up by full queues.
 type roomWaiter interface {
@@ -18,6 +22,37 @@ func (c *Core) stopWaiting(w roomWaiter, full []*queueState) {
 	for _, q := range full {
 		q.waiters = without(q.waiters, w)
 	}
+}
+
+// A holdUp is a wait for room that another message might not have: the target
+// lacks only bytes, or its overflow goes by address. So the wait also ends when
+// the message moves on in another way, or an earlier one turns up.
+type holdUp struct {
+	waiter roomWaiter
+	pos    position
+}
+
+func (c *Core) noteHoldUp(w roomWaiter, r ref, full []*queueState) {
+	if slices.ContainsFunc(full, (*queueState).roomDependsOnMessage) {
+		q := r.queue()
+		q.holdUps = append(slices.DeleteFunc(q.holdUps, func(h holdUp) bool { return h.waiter == w }), holdUp{w, r.pos})
+	}
+}
+
+func (q *queueState) roomDependsOnMessage() bool {
+	s := q.exceptionSelectors[selector.Overflow]
+	return q.hasRoom(0) || s != nil && s.byAddress
+}
+
+// endHoldUps wakes those that are held up by a message of q in the given span.
+func (c *Core) endHoldUps(q *queueState, by span) {
+	q.holdUps = slices.DeleteFunc(q.holdUps, func(h holdUp) bool {
+		ends := h.pos >= by.from && h.pos < by.to
+		if ends {
+			h.waiter.roomAppeared(c)
+		}
+		return ends
+	})
 }
 
 // wakeWaiters wakes the longest waiting one last, as it was first the time
@@ -60,6 +95,7 @@ func (c *Core) stall(r ref, full []*queueState) {
 	if st.waitsFor == nil {
 		st.waitsFor = full
 		c.waitForRoom(st, full)
+		c.noteHoldUp(st, r, full)
 	}
 }
 

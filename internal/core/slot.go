@@ -187,10 +187,17 @@ func (c *Core) remove(r ref) {
 	if len(q.waiters) > 0 {
 		c.wakeWaiters(q)
 	}
+	if len(q.holdUps) > 0 {
+		c.endHoldUps(q, span{r.pos, r.pos + 1})
+	}
 }
 
 func (c *Core) setState(r ref, s state) {
-	states := &r.queue().states
+	q := r.queue()
+	if len(q.holdUps) > 0 && r.state != s {
+		c.endHoldUps(q, span{r.pos, r.pos + 1})
+	}
+	states := &q.states
 	states[r.state]--
 	states[s]++
 	r.state = s
