@@ -42,7 +42,7 @@ func (c *Core) leave(m *subject, h hop, x exception) Outcome {
 		c.park(m.ref, x)
 		return Stored
 	}
-	pl, full := c.findRoom(aimed)
+	pl, full := c.findRoomInstead(m.ref, aimed)
 	if full != nil {
 		c.park(m.ref, x)
 		c.stall(m.ref, full)

@@ -106,7 +106,7 @@ func (c *Core) lend(s *selectorState, m *subject) bool {
 	if s.byAddress && c.stallBehind(m.ref, aimed.queue) {
 		return false
 	}
-	pl, full := c.findRoom(aimed)
+	pl, full := c.findRoomInstead(m.ref, aimed)
 	switch {
 	case full == nil:
 		c.passTurn(s)

@@ -140,6 +140,22 @@ func (c *Core) findRoom(pl placement) (_ placement, full []*queueState) {
 	return pl, nil
 }
 
+// findRoomInstead is findRoom for a message that is paid for as it leaves r. It
+// counts the room which that frees upstream: a full queue that waits for its own
+// loans to be paid would otherwise never take one of them back.
+func (c *Core) findRoomInstead(r ref, pl placement) (_ placement, full []*queueState) {
+	c.reserveUpstream(r, -1)
+	defer c.reserveUpstream(r, 1)
+	return c.findRoom(pl)
+}
+
+func (c *Core) reserveUpstream(r ref, sign int64) {
+	for r.has(borrowed) {
+		r = c.upstream(r)
+		r.queue().reserve(r.size, sign)
+	}
+}
+
 // exceptionSelector returns q's selector for when, unless that is an "@address" that does not match rec.
 func (c *Core) exceptionSelector(q *queueState, when selector.When, rec record.Record) *selectorState {
 	s := q.exceptionSelectors[when]

@@ -105,6 +105,11 @@ func (c *Core) stallBehind(r ref, target *queueState) bool {
 	if st == nil || st == c.retrying {
 		return false
 	}
+	for up := r; up.has(borrowed); {
+		if up = c.upstream(up); up.queue() == target {
+			return false // it brings its own room
+		}
+	}
 	st.todo.add(r.pos)
 	return true
 }
