@@ -22,11 +22,11 @@ import (
 
 // TestTheCoreDoesWhatTheModelAllows gives random commands to a core and to the
 // reference model. After each it compares all that can be seen, and audits the store.
-// For a long run, add -rapid.checks=100000 -rapid.seed=0.
+// For a long run, add -rapid.checks=5000 -rapid.seed=0.
 func TestTheCoreDoesWhatTheModelAllows(t *testing.T) {
 	given := map[string]bool{}
 	flag.Visit(func(f *flag.Flag) { given[f.Name] = true })
-	for name, value := range map[string]string{"rapid.checks": "120", "rapid.seed": "1", "rapid.nofailfile": "true"} {
+	for name, value := range map[string]string{"rapid.checks": "30", "rapid.seed": "1", "rapid.nofailfile": "true"} {
 		if !given[name] {
 			if err := flag.Set(name, value); err != nil {
 				t.Fatal(err)

@@ -424,12 +424,12 @@ func (w *world) giveBack(m *refMessage) {
 	w.goHome(m)
 }
 
-// fail counts a failed attempt. One that others may have caused is not held against the message the first time.
+// fail counts a failed attempt. One that others may have caused is not its last, up to a bound.
 func (w *world) fail(m *refMessage, accompanied bool, delay time.Duration) {
 	w.lapse(m)
 	at := m.last()
 	at.attempts++
-	at.spared = accompanied && !at.suspect
+	at.spared = accompanied && (!at.suspect || at.attempts < w.queues[at.queue].MaxAttempts+3)
 	at.suspect = at.suspect || accompanied
 	if !w.goHome(m) && w.exhausted(at) {
 		m.park(deadletter.MaxAttempts)

@@ -229,6 +229,10 @@ type setback struct {
 	accompanied bool
 }
 
+// mostSpared bounds the attempts that a suspect gets beyond max_attempts. It may
+// land in a hand that already holds the poison, or be the poison of busy workers.
+const mostSpared = 3
+
 func (c *Core) fail(s *selectorState, l *loan, how setback) {
 	r := c.lapse(s, l, true)
 	q := r.queue()
@@ -237,7 +241,7 @@ func (c *Core) fail(s *selectorState, l *loan, how setback) {
 	r.flags &^= spared
 	if how.survived {
 		r.flags &^= suspect
-	} else if how.accompanied && !r.has(suspect) {
+	} else if how.accompanied && (!r.has(suspect) || int(r.attempts) < q.config.MaxAttempts+mostSpared) {
 		r.flags |= suspect | spared
 	}
 	home := c.goHome(r)

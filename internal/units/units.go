@@ -21,7 +21,7 @@ var (
 // ParseCount reads a whole number of 0 or more, such as 500, 10_000 or 10,000.
 func ParseCount(text string) (int64, error) {
 	text = strings.TrimSpace(text)
-	n, err := strconv.ParseInt(strings.NewReplacer("_", "", ",", "").Replace(text), 10, 64)
+	n, err := strconv.ParseInt(strings.ReplaceAll(strings.ReplaceAll(text, "_", ""), ",", ""), 10, 64)
 	if err != nil || !wholeNumber.MatchString(text) {
 		return 0, fmt.Errorf("%q is not a count: write a whole number of 0 or more, such as 500 or 10_000", text)
 	}
