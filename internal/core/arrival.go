@@ -110,7 +110,8 @@ func (c *Core) makeReady(r ref) {
 		c.sweepOf(r.queue()).todo.add(r.pos)
 		return
 	}
-	if c.setReadyOrBlocked(r) {
+	// In recovery its record may be lost, and every route has yet to look at everything.
+	if c.setReadyOrBlocked(r) && !c.recovering {
 		m := subject{ref: r}
 		c.enlist(r.pos, c.matching(r.queue(), &m, nil, false))
 	}
