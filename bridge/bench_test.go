@@ -1,3 +1,5 @@
+//go:build unix
+
 package bridge_test
 
 import (
@@ -10,6 +12,7 @@ import (
 	"runtime/metrics"
 	"strconv"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -25,7 +28,7 @@ import (
 	"github.com/queuegraph/qengine/queue"
 )
 
-// inFlight is the window of the bare loops, and the default credit of a bridge that waits for answers.
+// inFlight is the window of the bare loops, and what a bridge keeps unanswered by default.
 const inFlight = 1024
 
 var (
@@ -49,13 +52,9 @@ func BenchmarkBridge(b *testing.B) {
 		{"engine-to-engine", (*bench).bareToEngine, (*bench).engineToEngine},
 	} {
 		b.Run(c.name, func(b *testing.B) {
-			own, bare := measure(b, (*bench).ownRate).rate, measure(b, c.bare).rate
-			bridge := measure(b, c.bridge)
+			own, bare, bridge := measure(b, "daemon", (*bench).ownRate), measure(b, "bare", c.bare), measure(b, "bridge", c.bridge)
 			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(bridge.rate, "bridge/s")
-			b.ReportMetric(bare, "bare/s")
-			b.ReportMetric(own, "daemon/s")
-			b.ReportMetric(bridge.rate/min(bare, own), "ratio")
+			b.ReportMetric(bridge.rate/min(bare.rate, own.rate), "ratio")
 			b.ReportMetric(float64(bridge.peakHeap)/(1<<20), "live-MiB")
 		})
 	}
@@ -64,6 +63,7 @@ func BenchmarkBridge(b *testing.B) {
 // A bench is a NATS server with JetStream, and whatever one measurement starts beside it.
 type bench struct {
 	*testing.B
+	name     string
 	rig      *apitest.Rig
 	near     *nats.Conn // for the loop that is measured
 	far      *nats.Conn // for its peer
@@ -72,10 +72,11 @@ type bench struct {
 	peakHeap uint64 // of the whole process, the NATS server included
 }
 
-func measure(b *testing.B, run func(*bench) float64) *bench {
+func measure(b *testing.B, name string, run func(*bench) float64) *bench {
 	rig := apitest.StartNATS(b, apitest.Options{NATS: server.Options{JetStream: true, StoreDir: b.TempDir()}})
-	x := &bench{B: b, rig: rig, near: rig.Conn(), far: rig.Conn()}
+	x := &bench{B: b, name: name, rig: rig, near: rig.Conn(), far: rig.Conn()}
 	x.rate = run(x)
+	b.ReportMetric(x.rate, name+"/s")
 	for _, stop := range x.stops {
 		stop()
 	}
@@ -102,12 +103,19 @@ func (x *bench) timed(f func()) float64 {
 			}
 		}
 	}()
-	start := time.Now()
+	start, cpuBefore := time.Now(), x.cpuTime()
 	f()
 	elapsed := time.Since(start)
+	x.ReportMetric(float64(x.cpuTime()-cpuBefore)/float64(x.N), x.name+"-cpu-ns")
 	close(done)
 	x.peakHeap = <-sampled
 	return float64(x.N) / elapsed.Seconds()
+}
+
+func (x *bench) cpuTime() int64 {
+	var usage syscall.Rusage
+	ok(x, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+	return usage.Utime.Nano() + usage.Stime.Nano()
 }
 
 // serve starts a daemon with the queue q and the given nats section.
@@ -130,7 +138,12 @@ func (x *bench) serve(name, section string) *client.Client {
 }
 
 func (x *bench) ownRate() float64 {
-	result, err := workload.Run(x.Context(), x.serve("qengine", ""), workload.Workload{Count: x.N, BodyBytes: len(body)}, new(atomic.Int64))
+	c := x.serve("qengine", "")
+	var result workload.Result
+	var err error
+	x.timed(func() {
+		result, err = workload.Run(x.Context(), c, workload.Workload{Count: x.N, BodyBytes: len(body)}, new(atomic.Int64))
+	})
 	ok(x, err)
 	return result.Rate()
 }

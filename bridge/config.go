@@ -109,7 +109,7 @@ type OutConfig struct {
 	Confirm Confirm
 	// Match and Filter are as in a selector.
 	Match, Filter string
-	// Credit is the most unconfirmed messages: 1024 by default, and 8192 with ConfirmNone.
+	// Credit is the most unconfirmed messages. The default is 4096, of which 1024 are requests at a time.
 	Credit int
 	// Timeout is how long a confirmation may take, by default the queue's AckWait.
 	// It counts from the send, or from the answer to the message before if that is later.
@@ -121,6 +121,7 @@ type OutConfig struct {
 	API string
 	// KeepTrying starts the bridge although no stream has the subject, or the server
 	// denies the subscription to answers, which is then trouble and not an error.
+	// A stream in another account or domain cannot be looked up, so it needs this.
 	KeepTrying bool
 	// Logger is told of failures and trouble, at a limited rate. Without one the bridge is silent.
 	Logger *slog.Logger

@@ -42,7 +42,7 @@ type mailbox struct {
 func openMailbox(ctx context.Context, e *engine.Engine, nc *nats.Conn, config SubjectConfig) (*mailbox, error) {
 	m := &mailbox{name: replyPrefix + config.Name}
 	consumer, err := e.Consume(ctx, m.name, edge.ConsumerConfig{
-		Name: m.name, Owner: owner, Hold: true, Credit: flushedCredit,
+		Name: m.name, Owner: owner, Hold: true, Credit: outCredit,
 		Declare: &queue.Config{Mailbox: true, SelfDestruct: true, Unmatched: queue.Hold, TTL: replyTTL},
 	})
 	if err != nil {

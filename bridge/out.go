@@ -10,14 +10,17 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/queuegraph/qengine/credit"
 	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/engine"
 	"github.com/queuegraph/qengine/internal/subject"
 )
 
-// flushedCredit is the default where nobody is waited for, so that only the disk's syncs need covering.
-const flushedCredit = 8192
+const (
+	// outCredit is the default. It is more than is sent at a time, so that sending goes on while payments are synced.
+	outCredit = 4096
+	// usualFlight is how many requests are unanswered at most, unless the credit is given.
+	usualFlight = 1024
+)
 
 // ToSubject starts a bridge from a queue to a subject. ctx bounds only this call.
 //
@@ -29,10 +32,6 @@ func ToSubject(ctx context.Context, e *engine.Engine, nc *nats.Conn, config OutC
 		return nil, err
 	}
 	config.Confirm = config.confirm()
-	window := cmp.Or(config.Credit, credit.DefaultQueue)
-	if config.Confirm == ConfirmNone {
-		window = cmp.Or(config.Credit, flushedCredit)
-	}
 	var requests *requester
 	var outage, holdUp error
 	if config.Confirm != ConfirmNone {
@@ -49,7 +48,8 @@ func ToSubject(ctx context.Context, e *engine.Engine, nc *nats.Conn, config OutC
 	}
 	// Hold, because the bridge has a time-out of its own, and neither an outage nor a crash is a message's fault.
 	consumer, err := e.Consume(ctx, config.Queue, edge.ConsumerConfig{
-		Name: outPrefix + cmp.Or(config.Name, config.Queue), Owner: owner, Hold: true, Credit: window, Match: config.Match, Filter: config.Filter,
+		Name: outPrefix + cmp.Or(config.Name, config.Queue), Owner: owner, Hold: true,
+		Credit: cmp.Or(config.Credit, outCredit), Match: config.Match, Filter: config.Filter,
 	})
 	if err != nil {
 		requests.stopListening()

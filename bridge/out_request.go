@@ -27,9 +27,9 @@ type requester struct {
 	stopped  chan struct{}
 
 	// flight holds what was sent, from the serial number first on. One that is settled is zero, and never the first.
-	flight      []parcel
-	first       uint64
-	flightBytes int
+	flight                  []parcel
+	first                   uint64
+	unanswered, flightBytes int
 	// advancedAt is when the oldest request was last answered. A responder that takes one at a time starts on the next then.
 	advancedAt   time.Time
 	stalled      bool
@@ -113,9 +113,9 @@ func (r *requester) send(ctx context.Context) {
 	if r.watch.reconnected() {
 		r.recall()
 	}
-	for len(r.waiting) > 0 && r.flightBytes < maxFlightBytes && !(r.probing && len(r.flight) > 0) && !now.Before(r.probeAt) {
+	for len(r.waiting) > 0 && r.flightHasRoom() && !now.Before(r.probeAt) {
 		if p, ok := r.sendNext(r.inbox+strconv.FormatUint(r.first+uint64(len(r.flight)), 36), now); ok {
-			r.flight, r.flightBytes = append(r.flight, p), r.flightBytes+len(p.Body)
+			r.flight, r.unanswered, r.flightBytes = append(r.flight, p), r.unanswered+1, r.flightBytes+len(p.Body)
 		}
 		if now.Before(r.carefulUntil) {
 			err := r.watch.flush(ctx)
@@ -127,10 +127,17 @@ func (r *requester) send(ctx context.Context) {
 	}
 }
 
+func (r *requester) flightHasRoom() bool {
+	if r.probing {
+		return r.unanswered == 0
+	}
+	return r.unanswered < max(usualFlight, r.config.Credit) && r.flightBytes < maxFlightBytes
+}
+
 // land takes a request out of the flight.
 func (r *requester) land(index int) parcel {
 	p := r.flight[index]
-	r.flight[index], r.flightBytes = parcel{}, r.flightBytes-len(p.Body)
+	r.flight[index], r.unanswered, r.flightBytes = parcel{}, r.unanswered-1, r.flightBytes-len(p.Body)
 	for len(r.flight) > 0 && r.flight[0].Delivery == nil {
 		r.flight, r.first, r.stalled = r.flight[1:], r.first+1, false
 	}

@@ -135,9 +135,9 @@ func (s *streamIn) run(ctx context.Context) error {
 			s.drain()
 			return nil
 		case m := <-s.arrivals:
-			s.receive(m)
+			s.receiveArrived(m)
 		case <-committable:
-			s.receiveArrived()
+			s.receiveArrived(nil)
 			s.ask(account.Left(), account.Window) // the stream works while the disk does
 			s.commit()
 		case <-changed:
@@ -156,26 +156,33 @@ func (s *streamIn) run(ctx context.Context) error {
 
 // tendStream returns nil if the stream can be pulled from, and otherwise tries to bring that about.
 func (s *streamIn) tendStream(ctx context.Context) error {
+	s.receiveArrived(nil)
+	switch d := s.watch.denied(); {
+	case !s.connected:
+	case d.publish && (d.subject == s.next || strings.HasPrefix(d.subject, "$JS.ACK.") && strings.Contains(d.subject, "."+s.config.Consumer+".")):
+		s.disconnect(d.err(), troubleLingers)
+	case s.pull.left > 0 && time.Now().After(s.pull.deadline):
+		s.disconnect(nil, 0)
+	}
 	if err := s.listener.tend(ctx); err != nil {
 		s.disconnect(err, 0)
 		return err
 	}
-	d := s.watch.denied()
-	switch {
-	case !s.connected:
-	case d.publish && (d.subject == s.next || strings.HasPrefix(d.subject, "$JS.ACK.") && strings.Contains(d.subject, "."+s.config.Consumer+".")):
-		s.disconnect(d.err(), troubleLingers)
-	case s.watch.reconnected(), s.pull.left > 0 && time.Now().After(s.pull.deadline):
-		s.disconnect(nil, 0)
-	}
-	// What has arrived belongs to the stream as it was known, so that is stored first.
-	if s.receiveArrived(); !s.connected && len(s.held) == 0 && !time.Now().Before(s.connectAt) {
+	// What is held belongs to the stream as it was known, so that is stored first.
+	if !s.connected && len(s.held) == 0 && !time.Now().Before(s.connectAt) {
 		s.failure, s.connectAt = s.connect(ctx), time.Now().Add(retryPause)
 	}
 	return s.failure
 }
 
+// disconnect moves to another inbox. The server may still have the open pull,
+// which would bring newer messages ahead of the lost ones, and beyond the credit.
 func (s *streamIn) disconnect(why error, pause time.Duration) {
+	if s.connected {
+		s.listener.close()
+		s.inbox = s.watch.nc.NewInbox() + "."
+		s.listener.subject = s.inbox + "*"
+	}
 	s.connected, s.failure, s.pull, s.connectAt = false, why, pull{}, time.Now().Add(pause)
 }
 
@@ -199,13 +206,24 @@ func (s *streamIn) ask(left, window int) {
 	}
 }
 
-func (s *streamIn) receiveArrived() {
-	for range len(s.arrivals) {
+// receiveArrived takes first, unless it is nil, and what has arrived behind it.
+func (s *streamIn) receiveArrived(first *nats.Msg) {
+	count := len(s.arrivals)
+	if s.watch.reconnected() && s.connected {
+		s.disconnect(nil, 0)
+	}
+	if first != nil {
+		s.receive(first)
+	}
+	for range count {
 		s.receive(<-s.arrivals)
 	}
 }
 
 func (s *streamIn) receive(m *nats.Msg) {
+	if m.Sub != s.listener.sub {
+		return // it gets no ack, so it comes again in its turn
+	}
 	if m.Reply != "" {
 		s.pull.left--
 		s.hold(m)
@@ -228,7 +246,7 @@ func (s *streamIn) receive(m *nats.Msg) {
 // drain stores what was on its way, which spares the next bridge the wait for its redelivery.
 func (s *streamIn) drain() {
 	s.listener.drain()
-	s.receiveArrived()
+	s.receiveArrived(nil)
 	for s.commitAt = (time.Time{}); len(s.held) > 0 && s.commitAt.IsZero(); {
 		s.commit()
 	}

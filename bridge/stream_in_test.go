@@ -113,6 +113,22 @@ func TestAStreamArrivesOnceAndInOrderThroughACutAndARestart(t *testing.T) {
 	equal(t, w.holds("q"), 0)
 }
 
+func TestAPullThatOutlivesACutBringsNothingAheadOfWhatWasLost(t *testing.T) {
+	t.Parallel()
+	w := newJetStreamWorld(t, queues{"q": {}})
+	proxy := w.viaProxy()
+	w.createStream(streamOf("S", "s"))
+	w.fromStream(StreamConfig{Stream: "S", Queue: "q"})
+	eventually(t, "a pull is open", func() bool { return w.consumerInfo("S", "qengine-q").NumWaiting == 1 })
+	proxy.Down.Shut.Store(true)
+	w.fillStream("s", "lost")
+	eventually(t, "the delivery is lost", func() bool { return proxy.Down.Lost.Load() > 0 })
+	proxy.Cut()
+	eventually(t, "the bridge is connected", func() bool { return w.nc.Stats().Reconnects > 0 && w.nc.Flush() == nil })
+	w.fillStream("s", "later")
+	equal(t, bodiesOf(w.take("q", 2)), []string{"lost", "later"})
+}
+
 func TestAMissingStreamIsWaitedForAndANewOneOfItsNameIsReadAfresh(t *testing.T) {
 	t.Parallel()
 	w := newJetStreamWorld(t, queues{"q": {}})

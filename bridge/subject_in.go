@@ -201,7 +201,9 @@ func (s *subjectIn) detach() error {
 		_ = s.nc.FlushTimeout(drainPatience) // a requester that gets no answer tries again
 	}
 	if s.producer.Err() == nil {
-		errs[1] = s.producer.Delete(context.Background())
+		if err := s.producer.Delete(context.Background()); !errors.Is(err, queue.ErrClosed) {
+			errs[1] = err
+		}
 	}
 	return errors.Join(errs[:]...)
 }
