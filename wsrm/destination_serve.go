@@ -69,7 +69,7 @@ func (d *Destination) answer(r *http.Request, request *soap.Envelope) (*soap.Env
 		return d.poll(request)
 	case request.Fault != nil:
 		d.log.warn("a peer sent a fault", slog.String("fault", request.Fault.Error()))
-		return nil, nil
+		return nil, nil //nolint:nilerr // a fault is never answered with a fault
 	case len(request.Body) == 0 && len(request.Acks) > 0 && !offered:
 		return nil, unknownSequence(request.Acks[0].ID)
 	case len(request.Body) == 0 && (offered || request.Action == soap.RM10.Action("LastMessage")):

@@ -157,7 +157,7 @@ func toGSOAP(t *testing.T, c gsoapCase) {
 	}
 	// gSOAP never repeats a reply, so one that is lost shows as a count or a dead letter.
 	missing := counts["no_reply"] + counts["dead_lettered"]
-	if c.replies && counts["replies"]+missing != gsoapCount || missing > 0 && !(c.replies && c.lossy) {
+	if c.replies && counts["replies"]+missing != gsoapCount || missing > 0 && (!c.replies || !c.lossy) {
 		t.Errorf("counts: %v", counts)
 	}
 }

@@ -46,10 +46,10 @@ func TestEveryTransitionOnAnAcknowledgement(t *testing.T) {
 func TestPollingDoublesAndSendsNothingNew(t *testing.T) {
 	r := pollingRig(t, 0)
 	r.publish("b")
-	for _, want := range []time.Duration{100, 200, 400, 800, 1600, 3200, 6400, 12800, 25600, 30000, 30000} {
+	for _, want := range []int64{100, 200, 400, 800, 1600, 3200, 6400, 12800, 25600, 30000, 30000} {
 		before := r.now
 		poll := r.await("poll")
-		if got := r.now.Sub(before); got != want*time.Millisecond || !slices.Equal(poll.Envelope.AckRequested, []string{r.ID}) {
+		if got := r.now.Sub(before); got != time.Duration(want)*time.Millisecond || !slices.Equal(poll.Envelope.AckRequested, []string{r.ID}) {
 			t.Fatalf("polled %v after %v, want %d ms", poll.Envelope.AckRequested, got, want)
 		}
 		r.answer(poll, r.ack(0, 1))
@@ -97,7 +97,7 @@ func TestAnAcknowledgementPaysUpToItsFirstGap(t *testing.T) {
 	r.answerAll()
 	incoming := func(env *soap.Envelope, paid string, window int) {
 		t.Helper()
-		r.Incoming(r.now, env)
+		_ = r.Incoming(r.now, env) // one of them earns a fault
 		r.step()
 		if r.expectPaid(paid); r.Status().Window != window {
 			t.Fatalf("window %d, want %d", r.Status().Window, window)

@@ -170,6 +170,14 @@ func (r *rig) answer(s sent, env *soap.Envelope) {
 	r.step()
 }
 
+// hear takes what the peer posts to the source's own address.
+func (r *rig) hear(env *soap.Envelope) {
+	r.t.Helper()
+	if fault := r.Incoming(r.now, env); fault != nil {
+		r.t.Fatal(fault)
+	}
+}
+
 func (r *rig) lose(s sent) {
 	r.Complete(r.now, s.Exchange, Result{Err: errSilent})
 	r.step()

@@ -95,11 +95,11 @@ func TestWCFRequestReply(t *testing.T) {
 		t.Errorf("a first request has a ReplyTo and no empty acknowledgement: %s", request.Envelope.Bytes())
 	}
 	r.answer(request, nil) // the reply is pending
-	r.Incoming(r.now, r.ack(8, 1))
+	r.hear(r.ack(8, 1))
 	request = r.await("1:a")
 	r.expectPaid("")
 	r.answer(request, r.reply(7, "<A/>", 1)) // reply numbers are independent
-	r.Incoming(r.now, r.reply(7, "<A/>", 1))
+	r.hear(r.reply(7, "<A/>", 1))
 	r.publish("b")
 	if r.expectPaid("a"); len(r.published) != 1 || r.published[0].Queue != "replies" || r.published[0].Message.Headers.Get("Wsrm-Request-Id") != "a" {
 		t.Errorf("published %+v", r.published)
@@ -118,7 +118,7 @@ func TestARequestWithoutItsReplyIsDeadLetteredIfSoConfigured(t *testing.T) {
 	r := newRig(t, func(c *Config) { c.Replies, c.ReplyTimeout = "replies", time.Minute })
 	r.publish("a")
 	r.accept()
-	r.Incoming(r.now, r.ack(8, 1))
+	r.hear(r.ack(8, 1))
 	r.wait(time.Minute)
 	if !strings.Contains(r.dead["a"], "no reply within 1m") {
 		t.Errorf("dead letters: %v", r.dead)
@@ -130,7 +130,7 @@ func TestCXFDeclinesAnOfferWithNone(t *testing.T) {
 	r.publish("a")
 	r.acceptWith(r.await("Create"), soap.Control{AcksTo: &soap.Endpoint{Address: "http://www.w3.org/2005/08/addressing/none"}})
 	r.answer(r.await("1:a"), nil)
-	r.Incoming(r.now, r.ack(soap.NoBuffer, 1))
+	r.hear(r.ack(soap.NoBuffer, 1))
 	r.step()
 	r.expectPaid("a")
 }
