@@ -100,12 +100,16 @@ func (a applicant) judgeMember() verdict {
 				a.dir, a.Cluster, list(addresses), other)
 		}
 	}
+	self, _ := a.Membership.withID(a.ID)
 	switch {
 	case !knownList:
 		return refusef("--peers %s is not the peer list of the cluster that the data folder %s belongs to: use --peers %s, and change the members with qengine cluster add and remove",
 			list(a.Peers), a.dir, list(a.Membership.addresses()))
 	case !vouched:
 		return waitf("there is no majority, since no other node of the cluster answers: %s", a.absentees())
+	}
+	if answers[self.Address].ID != a.ID {
+		return waitf("the others know this node as %s, which does not lead to it: check --cluster %s, or to move a node, remove it and add it anew", self.Address, a.listen)
 	}
 	return verdict{step: stepOpen}
 }

@@ -61,6 +61,7 @@ func TestWhatANodeDoesOnSeeingItsPeers(t *testing.T) {
 		"a listed node adopts the cluster": {"b", at{"a": empty("a", ours), "b": empty("b", func(r *report) { r.ID = "Xb" })}, stepAdopt, ""},
 		"a member alone opens nothing":     {"a", at{"a": empty("a", ours)}, stepWait, "no majority"},
 		"a member needs one to vouch":      {"a", at{"a": empty("a", ours), "b": empty("b", ours), "c": empty("c", theirs)}, stepOpen, ""},
+		"and to be at its address":         {"d", at{"d": empty("a", ours), "b": empty("b", ours)}, stepWait, "does not lead to it"},
 		"one stranger refuses nobody":      {"a", at{"a": empty("a", ours), "c": empty("c", theirs)}, stepWait, "c:1 (it is of another cluster)"},
 		"a majority of strangers does":     {"c", at{"a": empty("a", ours), "b": empty("b", ours), "c": empty("c", theirs)}, stepRefuse, "from another cluster"},
 		"a wrong list needs no witness":    {"a", at{"a": empty("a", ours, abd)}, stepRefuse, "use --peers a:1,b:1,c:1"},

@@ -68,7 +68,7 @@ func (n *Node) openConsensus() (_ *consensus, err error) {
 	config := &raft.Config{
 		ProtocolVersion: raft.ProtocolVersionMax, LocalID: self.server().ID, Logger: logger, NoLegacyTelemetry: true,
 		HeartbeatTimeout: heartbeatTimeout, ElectionTimeout: heartbeatTimeout, LeaderLeaseTimeout: heartbeatTimeout,
-		CommitTimeout: 50 * time.Millisecond, MaxAppendEntries: entriesAtOnce,
+		CommitTimeout: calmTick, MaxAppendEntries: entriesAtOnce,
 		// compact takes the snapshots, by bytes where raft counts entries.
 		SnapshotInterval: time.Hour, SnapshotThreshold: math.MaxUint64, NoSnapshotRestoreOnStart: true,
 		BatchApplyCh: false, // with it, proposals around a shutdown are never answered
@@ -138,7 +138,7 @@ func await[F raft.Future](ctx context.Context, start func() F) (F, error) {
 
 // compact takes a snapshot whenever enough log has been written, which truncates the log.
 func (n *Node) compact(ctx context.Context, c *consensus) {
-	for last := time.Now(); pause(ctx, tick); {
+	for last := time.Now(); pause(ctx, calmTick); {
 		if err := c.machine.with((*store.Replica).Err); err != nil {
 			n.fail(err)
 		}

@@ -134,6 +134,10 @@ func TestAnyNodeTakesAnyCallAndEverythingOutlivesTheLeader(t *testing.T) {
 	}
 	for _, n := range c.Nodes {
 		anyCall(n, shopToken)
+		scrape := expect(t, n, http.StatusOK, http.MethodGet, "/metrics", "")
+		if strings.Contains(scrape, "qengine_cluster_leader 1\n") != strings.Contains(scrape, "qengine_held_messages") {
+			t.Fatalf("the leader alone must show the engine's metrics, and node %s has:\n%s", n.Name, scrape)
+		}
 	}
 
 	c.Run("--server", follower.URL, "apply", graphFile(t, guardedGraph+"  - {name: late, token: "+newToken+", publish: [notes, inbox]}\n"))
@@ -184,11 +188,13 @@ func TestAPublishWithAnIDThatIsLostInAnElectionIsStoredByItsRetry(t *testing.T) 
 	contains(t, fmt.Sprint(status, answer), "503", "majority")
 	nc := dial(t, leader.URL, "")
 	clustertest.Await(t, "the 503 of NATS", func() error {
-		if _, err := nc.Request("qengine.info", nil, clustertest.Patience/30); !errors.Is(err, nats.ErrNoResponders) {
-			return fmt.Errorf("got %w", err)
+		reply, err := nc.Request("qengine.info", nil, clustertest.Patience/30)
+		if err == nil && (reply.Header.Get("Nats-Service-Error-Code") != "503" || !strings.Contains(string(reply.Data), "no majority")) {
+			return errors.New(string(reply.Data))
 		}
-		return nil
+		return err
 	})
+	contains(t, expect(t, leader, http.StatusOK, http.MethodGet, "/metrics", ""), "qengine_cluster_ready 0\n", "qengine_cluster_nodes 3\n")
 	contains(t, c.Run("cluster", "--server", leader.URL), "unreachable", "no majority", "reaches 1 of the 3 nodes")
 
 	c.Heal()

@@ -19,9 +19,9 @@ const folderFormat = 1
 
 const (
 	identityFile = "cluster.json"
-	logFolder    = "log"
-	snapFolder   = "snapshots"
-	stateFolder  = "state"
+	logFolder    = "raft-log"
+	snapFolder   = "raft-snapshots"
+	stateFolder  = "raft-state"
 )
 
 // An identity is what a node must know before it opens anything else in its folder.

@@ -63,14 +63,14 @@ func (n *Node) watchLeader(c *consensus) {
 	defer n.begin(member{}, 0)
 	news := make(chan raft.Observation, 1)
 	c.RegisterObserver(raft.NewObserver(news, false, nil))
-	for ticks := time.Tick(tick); n.life.Err() == nil; {
+	for ticks := time.Tick(calmTick); n.life.Err() == nil; {
 		var own uint64
 		address, id := c.LeaderWithID()
 		leader := memberOf(raft.Server{ID: id, Address: address})
 		if leader.ID == n.identity().ID {
 			own = c.CurrentTerm()
 		}
-		if now := n.reign.Load(); now.leader != leader || now.term != own {
+		if now := n.reign.Load(); now.leader.ID != leader.ID || now.term != own {
 			if n.begin(leader, own); leader.ID == "" {
 				n.options.Logger.Warn("there is no leader", "was", now.leader.Name)
 			} else {
@@ -125,7 +125,7 @@ func (n *Node) lead(c *consensus, t *term) error {
 	var tending sync.WaitGroup
 	var wish handover
 	tending.Go(func() {
-		for pause(ctx, tick) {
+		for pause(ctx, calmTick) {
 			n.tendMembers(ctx, c)
 		}
 	})
@@ -179,6 +179,9 @@ func (n *Node) SetNote(note []byte) error {
 
 // transfer runs while no engine does, since raft refuses entries meanwhile.
 func (n *Node) transfer(c *consensus, to member) error {
+	if to.ID == "" {
+		return nil
+	}
 	server := to.server()
 	if _, err := await(n.life, func() raft.Future { return c.LeadershipTransferToServer(server.ID, server.Address) }); err != nil {
 		return queue.ErrUnavailable.Withf("node %s did not take the lead (%v): try again", to.Name, err)
@@ -186,7 +189,7 @@ func (n *Node) transfer(c *consensus, to member) error {
 	return nil
 }
 
-// handOver stops this node's engine in good order, and makes to the leader.
+// handOver stops this node's engine in good order, and makes to the leader, unless that is nobody.
 func (n *Node) handOver(ctx context.Context, to member) error {
 	h := handover{to, make(chan error, 1)}
 	select {
@@ -211,60 +214,7 @@ func (n *Node) Retire(ctx context.Context) {
 		return
 	}
 	to, err := n.successor(ctx, "")
-	if err == nil {
-		err = n.handOver(ctx, to)
-	}
-	if err != nil {
+	if err := errors.Join(err, n.handOver(ctx, to)); err != nil {
 		n.options.Logger.Warn("stopping without a successor", "reason", err)
 	}
-}
-
-// Ready returns why the cluster cannot take calls through this node, or nil.
-func (n *Node) Ready() error {
-	r := n.reign.Load()
-	if r.leader.ID == "" {
-		return n.leaderless()
-	}
-	s, ok := sighting{report: n.report()}, true
-	if r.term == 0 {
-		s, ok = n.survey.sightings().of(r.leader)
-	}
-	switch {
-	case !ok:
-		return queue.ErrUnavailable.Withf("the leader, node %s, is out of reach, and no majority has elected another yet", r.leader.Name)
-	case !s.Serving:
-		return queue.ErrUnavailable.Withf("the leader, node %s, is opening its engine", r.leader.Name)
-	case s.NotReady != "":
-		return queue.ErrUnavailable.Withf("on the leader, node %s: %s", r.leader.Name, s.NotReady)
-	}
-	return n.routes.reach(r.leader, r.term != 0)
-}
-
-// leaderless says why there is no leader.
-func (n *Node) leaderless() error {
-	if n.consensus.Load() == nil {
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		return queue.ErrUnavailable.Withf("%s", n.waitingFor)
-	}
-	id, seen := n.identity(), n.survey.sightings()
-	voters, present := 0, 0
-	for _, m := range id.Membership.Members {
-		if _, ok := seen.of(m); m.Voter {
-			if voters++; ok || m.ID == id.ID {
-				present++
-			}
-		}
-	}
-	advice := "try again shortly"
-	if present <= voters/2 {
-		advice = "start the others, or mend the network"
-	}
-	return queue.ErrUnavailable.Withf("no majority has elected a leader, and node %s reaches %d of the %d nodes: %s", id.Node, present, voters, advice)
-}
-
-// LeaderReport returns what the leader's host last said, if another node leads and is in reach.
-func (n *Node) LeaderReport() (HostReport, bool) {
-	s, ok := n.survey.sightings().of(n.reign.Load().leader)
-	return s.HostReport, ok && s.Serving
 }

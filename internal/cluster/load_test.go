@@ -74,7 +74,7 @@ func startLoad(t *testing.T, c *clustertest.Cluster) *load {
 	nodes := c.Nodes[:3:3]
 	for _, n := range nodes {
 		// These give no ids and never retry: that is the client's work.
-		own := connect(t, n.URL, client.Options{})
+		own := connect(t, n.URL+","+c.URLs(), client.Options{NATS: []nats.Option{nats.DontRandomize()}})
 		l.publish(ctx, "go-"+n.Name, func(m queue.Message, _ int) (bool, error) {
 			_, err := own.Publish(t.Context(), "in", m)
 			return true, err

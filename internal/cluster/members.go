@@ -115,7 +115,7 @@ func (n *Node) remove(ctx context.Context, c *consensus, name string) error {
 	n.changing.Lock()
 	members := latestMembership(c.Raft)
 	doomed, err := members.named(name)
-	if err == nil {
+	if name = doomed.Name; err == nil {
 		err = n.checkMajorityWithout(ctx, members, doomed)
 	}
 	if err == nil && name != n.options.Node {

@@ -108,7 +108,7 @@ func (n *Node) run() error {
 	n.working.Go(func() { n.watchLeader(c) })
 	n.working.Go(func() { n.leadWhenElected(c) })
 	n.working.Go(func() { n.compact(n.life, c) })
-	for pause(n.life, tick) {
+	for interval := tick; pause(n.life, interval); {
 		n.survey.refresh(n.life, n.addresses())
 		a := n.applicant(n.survey.sightings())
 		if v, removed := a.removal(); removed {
@@ -119,7 +119,15 @@ func (n *Node) run() error {
 				n.learnMembership(r.Membership)
 			}
 		}
+		for _, m := range a.Membership.Members {
+			if a.seen[m.Address].err != nil {
+				c.transport.streams.cutIdle(m.ID)
+			}
+		}
 		n.routes.connect(n, a.seen)
+		if interval = tick; n.Ready() == nil {
+			interval = calmTick
+		}
 	}
 	return nil
 }
@@ -204,14 +212,12 @@ func (n *Node) committed() uint64 {
 }
 
 func (n *Node) reachChanged(s sighting) {
-	c := n.consensus.Load()
 	switch {
-	case c == nil:
+	case n.consensus.Load() == nil:
 	case s.err == nil:
 		n.options.Logger.Info("a node is back", "node", s.Node)
 	default:
 		n.options.Logger.Warn("a node is out of reach", "node", s.Node, "reason", s.err)
-		c.transport.streams.cut(s.ID)
 		n.routes.cut(s.ID)
 	}
 }

@@ -4,10 +4,10 @@
 //
 // A node's data folder holds:
 //
-//	cluster.json  who the node is, and of which cluster
-//	log/          raft's log and votes: the only thing synced for a commit
-//	snapshots/    a checkpoint of the store, up to which the log may be dropped
-//	state/        the store, built again from those two at every start
+//	cluster.json     who the node is, and of which cluster
+//	raft-log/        raft's log and votes: the only thing synced for a commit
+//	raft-snapshots/  a checkpoint of the store, up to which the log may be dropped
+//	raft-state/      the store, built again from those two at every start
 //
 // A node has a random id that lasts as long as its folder, and votes under
 // that. An empty replacement is therefore a new member, and never one that has

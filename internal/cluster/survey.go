@@ -18,6 +18,8 @@ import (
 const (
 	// tick is how often a node asks each other one for its report, and looks at what to do.
 	tick = 100 * time.Millisecond
+	// calmTick takes its place while all is well.
+	calmTick = 300 * time.Millisecond
 	// reportTimeout is how long a node may be silent before it counts as out of reach.
 	reportTimeout  = 1500 * time.Millisecond
 	maxReportBytes = 1 << 20

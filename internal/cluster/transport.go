@@ -101,6 +101,8 @@ type stream struct {
 	peer    string
 	streams *streams
 	unwatch func() bool
+	// flowed is when bytes last passed, in Unix nanoseconds.
+	flowed atomic.Int64
 }
 
 func (s *streams) Addr() net.Addr { return namedAddress(s.self.server().Address) }
@@ -124,22 +126,31 @@ func (s *streams) Dial(address raft.ServerAddress, _ time.Duration) (net.Conn, e
 
 func (s *streams) track(conn net.Conn, peer string) *stream {
 	c := &stream{Conn: conn, peer: peer, streams: s, unwatch: context.AfterFunc(s.life, func() { _ = conn.Close() })}
+	c.flowed.Store(time.Now().UnixNano())
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.open[c] = struct{}{}
 	return c
 }
 
-// cut ends the connections with a peer that has fallen silent. raft would wait
+// cutIdle ends the idle connections with a peer that is out of reach. raft would wait
 // for the rest of its snapshot for ever, and do nothing else meanwhile.
-func (s *streams) cut(peer string) {
+func (s *streams) cutIdle(peer string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.open {
-		if c.peer == peer {
+		if c.peer == peer && time.Since(time.Unix(0, c.flowed.Load())) > reportTimeout {
 			_ = c.SetDeadline(time.Unix(1, 0)) // closing TLS could block
 		}
 	}
+}
+
+func (c *stream) Read(p []byte) (int, error)  { return c.note(c.Conn.Read(p)) }
+func (c *stream) Write(p []byte) (int, error) { return c.note(c.Conn.Write(p)) }
+
+func (c *stream) note(count int, err error) (int, error) {
+	c.flowed.Store(time.Now().UnixNano())
+	return count, err
 }
 
 func (c *stream) Close() error {

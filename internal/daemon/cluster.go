@@ -5,14 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/queuegraph/qengine/engine"
 	"github.com/queuegraph/qengine/graph"
-	"github.com/queuegraph/qengine/internal/access"
 	"github.com/queuegraph/qengine/internal/cluster"
 	"github.com/queuegraph/qengine/internal/config"
 	"github.com/queuegraph/qengine/internal/httpapi"
@@ -32,7 +30,7 @@ type member struct {
 	// passedOn serves the HTTP calls that other nodes have taken.
 	passedOn *httpapi.Server
 	routes   *routeEnd // nil with --join
-	admin    adminDoors
+	doors    nodeDoors
 	shared   sharedGraph
 
 	leading   atomic.Pointer[service]
@@ -71,7 +69,7 @@ func (d *Daemon) startMember(file *graph.Definition) (err error) {
 			return err
 		}
 	}
-	if err := m.admin.reconcile(m); err != nil {
+	if err := m.doors.reconcile(m); err != nil {
 		return err
 	}
 	m.passedOn = httpapi.Serve(m.node.Calls(), httpapi.ServerOptions{
@@ -164,52 +162,6 @@ func (m *member) Ready() error {
 	return m.checkExposure(m.users.Users())
 }
 
-// ServeHTTP answers a call, or has the leader do it.
-func (m *member) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if err := m.checkExposure(m.users.Users()); err != nil {
-		httpapi.Refuse(w, queue.ErrUnavailable.Withf("this node knows of no users yet, and %v", err))
-		return
-	}
-	if r.URL.Path == "/v1/cluster" {
-		httpapi.AnswerAdmin(w, r, &m.users, func() cluster.Status { return m.status(m.node.Status(r.Context())) })
-		return
-	}
-	if s := m.leading.Load(); s != nil && s.env.Engine.Err() == nil {
-		s.ServeHTTP(w, r)
-	} else if way, err := m.node.WayToLeader(); err == nil {
-		httpapi.Forward(way.Over, w, r, way.Transport, way.Host)
-	} else {
-		httpapi.Refuse(w, m.discreet(r, err))
-	}
-}
-
-// discreet keeps the nodes' names and addresses from a caller who is not an admin.
-func (m *member) discreet(r *http.Request, err error) error {
-	if u, _ := m.users.Authenticate(access.BearerToken(r.Header.Get("Authorization"))); u != nil && u.IsAdmin() {
-		return err
-	}
-	return queue.ErrUnavailable.Withf("the cluster has no leader with a majority: try again shortly")
-}
-
-func (m *member) status(s cluster.Status) cluster.Status {
-	if err := m.Ready(); err != nil {
-		s.Problem = err.Error()
-	}
-	return s
-}
-
-// passedOnCalls are answered here or not at all, so that none goes round in a circle.
-type passedOnCalls struct{ *member }
-
-func (p passedOnCalls) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if s := p.leading.Load(); s != nil {
-		httpapi.AsSent(r)
-		s.ServeHTTP(w, r)
-	} else {
-		httpapi.Refuse(w, queue.ErrUnavailable.Withf("the leader is changing: try again shortly"))
-	}
-}
-
 // run returns when the node cannot go on, or with nil when ctx ends.
 func (m *member) run(ctx context.Context) error {
 	select {
@@ -232,7 +184,7 @@ func (m *member) stop(ctx context.Context) error {
 		m.following.Wait()
 	}
 	m.node.Retire(ctx)
-	m.admin.close()
+	m.doors.close()
 	// A long poll that was passed on ends only with the leader's answer.
 	brief, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()

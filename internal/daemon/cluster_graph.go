@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	followInterval = 50 * time.Millisecond
+	followInterval = 100 * time.Millisecond
 	// evictDelay lets whoever has changed their own user hear the answer.
 	evictDelay = time.Second
 )
@@ -197,7 +197,7 @@ func (m *member) adopt(encoded []byte) error {
 	m.users.Set(annex.Users)
 	m.shared.annex.Store(&knownAnnex{encoded, digest})
 	m.shared.evictAt = time.Now().Add(evictDelay)
-	return errors.Join(m.linkBridges(annex), m.admin.reconcile(m))
+	return errors.Join(m.linkBridges(annex), m.doors.reconcile(m))
 }
 
 func (m *member) evictWhenDue() error {
@@ -216,6 +216,7 @@ func (m *member) follow(ctx context.Context) error {
 		if err := m.catchUp(ctx); err != nil && !wire.EngineGone(err) && ctx.Err() == nil {
 			return err
 		}
+		m.doors.refuseWhileOutnumbered(m)
 		if err := m.evictWhenDue(); err != nil {
 			m.options.Logger.Error("cannot disconnect the users that were changed or removed", "error", err)
 		}

@@ -75,7 +75,10 @@ func (c *Cluster) Add(name string, args ...string) *Node {
 	c.Nodes = append(c.Nodes, n)
 	n.Peers = c.Addresses()
 	c.t.Cleanup(func() {
-		if n.Kill(); c.t.Failed() {
+		if n.Kill(); strings.Contains(n.Output(), "DATA RACE") || strings.Contains(n.Output(), "\ngoroutine ") { // GOFLAGS=-race reaches the nodes
+			c.t.Errorf("node %s had a race or a panic", n.Name)
+		}
+		if c.t.Failed() {
 			c.t.Logf("node %s said:\n%s", n.Name, n.Output())
 		}
 	})
