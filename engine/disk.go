@@ -33,5 +33,8 @@ func (w *diskWatch) full(s *store.Store, now int64) bool {
 			w.logger.Info("the disk has room again", "free_bytes", free)
 		}
 	}
+	if w.isFull {
+		s.Reclaim()
+	}
 	return w.isFull
 }

@@ -4,17 +4,10 @@ package store
 
 import (
 	"errors"
-	"fmt"
-	"io/fs"
 	"log/slog"
-	"strconv"
-	"strings"
-	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
-
-	"github.com/queuegraph/qengine/queue"
 )
 
 // FormatVersion is the version of the keys and values that this build writes.
@@ -35,6 +28,13 @@ type Store struct {
 	fs    vfs.FS
 	db    *pebble.DB
 	batch *pebble.Batch
+	// deletions counts those in the batch.
+	deletions int64
+
+	lock      *pebble.Lock
+	fuse      *fuse
+	throttle  throttle
+	reclaimer *reclaimer
 	// committer is the one seam through which an engine's state reaches stable storage.
 	committer committer
 	*health
@@ -52,6 +52,9 @@ type committer interface {
 type local struct{ *Store }
 
 func (l local) commit(batch *pebble.Batch) (wait func() error) {
+	if l.awaitCompactions(); l.Err() != nil {
+		return l.Err
+	}
 	// Apply would report a failed sync to the logger and return nil.
 	if err := l.guard(func() error { return l.db.ApplyNoSyncWait(batch, pebble.Sync) }); err != nil {
 		l.fail(err)
@@ -65,68 +68,7 @@ func (l local) commit(batch *pebble.Batch) (wait func() error) {
 	}
 }
 
-func (l local) close() error { return l.db.Close() }
-
-// Open opens or creates the store in dir.
-func Open(dir string, options Options) (s *Store, err error) {
-	s = &Store{dir: dir, fs: options.FS, health: newHealth(options.Logger)}
-	s.committer = local{s}
-	if s.fs == nil {
-		s.fs = vfs.Default
-	}
-	err = s.guard(func() error {
-		if err := s.fs.MkdirAll(dir, 0o700); err != nil {
-			return err
-		}
-		s.db, err = pebble.Open(dir, s.pebbleOptions())
-		return err
-	})
-	if err == nil {
-		s.batch = s.db.NewIndexedBatch()
-		err = s.checkFormat()
-	}
-	if err != nil {
-		if s.db != nil {
-			_ = s.Close() // the first error says more
-		}
-		return nil, explainOpen(dir, err)
-	}
-	return s, nil
-}
-
-func explainOpen(dir string, err error) error {
-	switch {
-	case errors.As(err, new(*queue.Error)):
-		return err
-	case errors.Is(err, syscall.EAGAIN), strings.Contains(err.Error(), "lock held by current process"),
-		strings.Contains(err.Error(), "being used by another process"):
-		return queue.ErrLocked.Withf("the data folder %s is in use by another engine: stop that one, or use another folder", dir)
-	case errors.Is(err, fs.ErrPermission):
-		return queue.ErrStore.Withf("cannot open the data folder %s: %v: give this user the right to write there, or use another folder", dir, err)
-	}
-	return queue.ErrStore.Withf("cannot open the data folder %s: %v", dir, err)
-}
-
-func (s *Store) checkFormat() error {
-	value, err := s.Get(formatKey)
-	if err != nil {
-		return err
-	}
-	if value != nil {
-		if version, err := strconv.Atoi(string(value)); err != nil || version < 1 || version > FormatVersion {
-			return queue.ErrStore.Withf("the data folder %s has format version %.20s, and this qengine reads up to version %d: use a newer qengine", s.dir, value, FormatVersion)
-		}
-		return nil
-	}
-	empty := true
-	if err := s.Scan(nil, nil, func(_, _ []byte) bool { empty = false; return false }); err != nil {
-		return err
-	}
-	if !empty {
-		return queue.ErrStore.Withf("the folder %s holds a database that is not qengine's: use an empty folder", s.dir)
-	}
-	return s.Set(formatKey, fmt.Append(nil, FormatVersion)) // the first commit carries it
-}
+func (l local) close() error { return l.closeDB() }
 
 // Get returns the value, which the caller owns, or nil if there is none.
 func (s *Store) Get(key []byte) ([]byte, error) { return get(s.batch, key) }
@@ -140,10 +82,16 @@ func (s *Store) Scan(from, to []byte, f func(key, value []byte) bool) error {
 func (s *Store) Set(key, value []byte) error { return s.batch.Set(key, value, nil) }
 
 // Delete removes a key.
-func (s *Store) Delete(key []byte) error { return s.batch.Delete(key, nil) }
+func (s *Store) Delete(key []byte) error {
+	s.deletions++
+	return s.batch.Delete(key, nil)
+}
 
 // DeleteRange removes the keys in [from, to).
-func (s *Store) DeleteRange(from, to []byte) error { return s.batch.DeleteRange(from, to, nil) }
+func (s *Store) DeleteRange(from, to []byte) error {
+	s.deletions++
+	return s.batch.DeleteRange(from, to, nil)
+}
 
 // Pending returns the bytes that the next commit has so far.
 func (s *Store) Pending() int {
@@ -160,9 +108,11 @@ func (s *Store) Commit() (wait func() error) {
 	if s.batch.Empty() {
 		return s.Err
 	}
-	batch := s.batch
-	s.batch = s.db.NewIndexedBatch()
-	return s.committer.commit(batch)
+	batch, deletions := s.batch, s.deletions
+	s.batch, s.deletions = s.db.NewIndexedBatchWithSize(nextBatchBytes(batch.Len())), 0
+	wait = s.committer.commit(batch)
+	s.reclaimer.committed(deletions)
+	return wait
 }
 
 // FreeBytes returns the space left on the store's disk, if that can be known.
