@@ -113,6 +113,7 @@ func Start(nc *nats.Conn, e Engine, options Options) (*Service, error) {
 		return nil, err
 	}
 	s.verbs = s.adminVerbs()
+	s.addBackupVerbs()
 	s.streamSubject = s.subject(wire.VerbStream, rand.Text())
 	s.serving, s.stopServing = context.WithCancel(context.Background())
 	if err := s.subscribe(); err != nil {
