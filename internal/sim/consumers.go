@@ -76,6 +76,15 @@ func (w *world) consume(queueName string, config edge.ConsumerConfig) {
 	}
 }
 
+// forgetAcksAfter takes back the acks that a crash has undone.
+func (c *consumer) forgetAcksAfter(commit int) {
+	for _, d := range slices.Concat(c.hand, c.past) {
+		if d.ackedIn > commit {
+			d.ackedIn = 0
+		}
+	}
+}
+
 // resume attaches a consumer again after a restart. It still knows its tags, and will try them.
 func (w *world) resume(c *consumer) bool {
 	c.session, c.ended = &core.Session{Sink: c}, false
@@ -85,11 +94,6 @@ func (w *world) resume(c *consumer) bool {
 	w.trace("%s is resumed", c.info.Name)
 	if c.holds || c.info.Copy {
 		c.hand, c.past = nil, nil
-	}
-	for _, d := range slices.Concat(c.hand, c.past) {
-		if d.ackedIn > w.ledger.commit {
-			d.ackedIn = 0
-		}
 	}
 	if len(c.hand) > 0 && w.oneIn(2) {
 		w.say(c, c.take(0), link.Verdict{Op: link.Ack})

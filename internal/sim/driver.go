@@ -150,6 +150,9 @@ func (w *world) restart() {
 	}
 	w.ledger, w.inFlight, w.waiting, w.producers = w.released.clone(), nil, nil, nil
 	w.trace("restarted at commit %d", w.ledger.commit)
+	for _, c := range w.consumers {
+		c.forgetAcksAfter(w.ledger.commit)
+	}
 	confirmed := w.ledger.written
 	w.checkRecovery()
 	w.require(written == confirmed, "commit %d was confirmed, and the store has commit %d", confirmed, written)

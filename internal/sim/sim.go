@@ -115,12 +115,12 @@ func (w *world) run() {
 	w.features = features{
 		drops: w.oneIn(4), memory: w.oneIn(4), copies: w.oneIn(2), exceptions: w.oneIn(2), byAddress: w.oneIn(3), selfDestruct: w.oneIn(4),
 		changes: !w.oneIn(4), tight: w.oneIn(2), timers: w.oneIn(2), groups: w.oneIn(2), ids: w.oneIn(3), redrive: w.oneIn(3),
-		large: w.oneIn(3), burst: w.oneIn(20),
+		large: w.oneIn(3), burst: w.oneIn(40),
 	}
 	w.now = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC).UnixNano()
 	w.names = []string{"a", "b", "c", "d", "e"}[:2+w.IntN(4)]
 	w.tuning = core.Options{
-		MaxEdges: 64, CacheBytes: pick[int64](w, 0, 8<<10, 1<<20), JournalFrom: pick(w, 0, 0, 1, 2, 4), JournalBytes: pick(w, 0, 500, 3000),
+		MaxEdges: 64, CacheBytes: pick[int64](w, 0, 8<<10, 32<<10, 1<<20, 1<<20), JournalFrom: pick(w, 0, 0, 1, 2, 4), JournalBytes: pick(w, 0, 500, 3000),
 	}
 	w.trace("%+v, %+v", w.features, w.tuning)
 	w.open()

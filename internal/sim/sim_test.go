@@ -18,7 +18,7 @@ var (
 )
 
 func TestSimulation(t *testing.T) {
-	defer debug.SetGCPercent(debug.SetGCPercent(800)) // a run keeps little and allocates much
+	defer debug.SetGCPercent(debug.SetGCPercent(400)) // a run keeps little and allocates much
 	options, coverage, failures := sim.Options{Steps: *steps}, sim.Coverage{}, 0
 	if *trace {
 		options.Trace = func(format string, args ...any) { fmt.Printf(format+"\n", args...) }
