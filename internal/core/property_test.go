@@ -197,11 +197,11 @@ func (p *pair) declareSelector() {
 		to = queue.DeadLetter
 	}
 	s := refSelector{Config: selector.Config{Name: p.newName("s"), From: from}, from: w.queueNamed(from), to: w.queueNamed(to), window: pick(p, 3, 2, 1)}
-	if first < 2 && p.oneIn(6) {
-		to, s.to = selector.ByAddress, byAddress
-	}
 	if s.When = pick(p, "", "", "", "", "", selector.Default, selector.Overflow, selector.DeadLetter); s.When == "" {
 		s.Match = p.match()
+	}
+	if first < 2 && s.When != selector.Overflow && p.oneIn(6) {
+		to, s.to = selector.ByAddress, byAddress
 	}
 	switch s.Credit = s.window; {
 	case s.from == nobody || s.to == nobody || s.When != "" && slices.ContainsFunc(w.selectors, s.rivals):

@@ -17,7 +17,8 @@ import (
 //
 // A command changes the world at once. What follows by itself is a set of moves
 // that may happen in any order, so the model says nothing of how the core
-// schedules its work. It leaves cycles, filters and limits on bytes to the scripts.
+// schedules its work. It leaves cycles, filters, limits on bytes and overflow by
+// address to the scripts.
 
 type world struct {
 	now       time.Duration
