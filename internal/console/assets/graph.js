@@ -1,6 +1,6 @@
 // Shows the server's drawing with the latest figures, and moves through it by keyboard.
 
-import { byId, setAttributes, setText } from "./dom.js";
+import { byId, setAttributes, setText, syncRows } from "./dom.js";
 import * as format from "./format.js";
 import { go, place, select } from "./place.js";
 import { Series } from "./series.js";
@@ -17,15 +17,35 @@ let lastSelected, lastFocus;
 
 const focusedQueue = () => (canvas.contains(document.activeElement) ? document.activeElement.dataset.queue : undefined);
 
+// A new drawing mostly has the old shapes in other places, so it moves them and makes only the new ones.
 function redraw(drawing, selected) {
   const [focused, before] = [focusedQueue(), queues.get(selected)];
-  queues = new Map();
-  links = drawing.links.map((link) => linkShape(link, drawing.nodes[link.from], drawing.nodes[link.to]));
-  const nodes = drawing.nodes.map((node) => {
-    if (node.kind !== "queue" || node.repeat) return outerShape(node);
-    return queues.set(node.title, { ...queueShape(node), box: node.box }).get(node.title);
+  const parts = [
+    ...drawing.links.map(({ from, to, label: [x, y, ...size], routes, ...link }) => {
+      const shifted = routes.map((route) => route.map((point) => [point[0] - x, point[1] - y]));
+      const ends = [from, to].map((i) => ({ kind: drawing.nodes[i].kind, title: drawing.nodes[i].title }));
+      return { x, y, make: linkShape, looks: [{ ...link, box: [0, 0, ...size], routes: shifted }, ...ends] };
+    }),
+    ...drawing.nodes.map(({ box: [x, y, ...size], ...node }) => (
+      { x, y, make: node.kind === "queue" && !node.repeat ? queueShape : outerShape, looks: [{ ...node, box: [0, 0, ...size] }] })),
+  ];
+  const counts = new Map(); // repeats look alike
+  const keyOf = ({ looks }) => {
+    const key = JSON.stringify(looks);
+    return key + counts.set(key, (counts.get(key) ?? 0) + 1).get(key);
+  };
+  [queues, links] = [new Map(), []];
+  syncRows(byId("drawing"), parts, keyOf, ({ make, looks }) => {
+    const shape = make(...looks);
+    return {
+      element: shape.element,
+      update({ x, y }) {
+        setAttributes(shape.element, { transform: `translate(${x} ${y})` });
+        if (make === linkShape) links.push(shape);
+        if (make === queueShape) queues.set(looks[0].title, { ...shape, box: [x, y, ...looks[0].box.slice(2)] });
+      },
+    };
   });
-  byId("drawing").replaceChildren(...[...links, ...nodes].map((shape) => shape.element));
   viewport.setSize(drawing);
   if (before && queues.has(selected)) viewport.follow(before.box, queues.get(selected).box);
   queues.get(focused)?.element.focus({ preventScroll: true });

@@ -1,4 +1,5 @@
-// The boxes and arrows of the drawing. Each shape is { element, update }.
+// The boxes and arrows of the drawing. Each shape is { element, update }, and is
+// drawn around the top left corner of its box.
 
 import { setAttributes, setText, svg, visibleShare } from "./dom.js";
 import * as format from "./format.js";
@@ -16,7 +17,6 @@ function fitted(title, width, size) {
   return text;
 }
 
-const at = ([x, y]) => `translate(${x} ${y})`;
 const text = (classes, x, y, content = "") => svg("text", { class: classes, x, y }, content);
 
 function bar(x, y, width, height) {
@@ -31,7 +31,7 @@ export function queueShape({ title, box, repeats }) {
   const [, , width, height] = box;
   const [depth, rate, flag] = [text("small", 12, 39), text("small end", width - 12, 39), text("small end flag", width - 12, 22)];
   const fill = bar(12, 47, width - 24, 6);
-  const element = svg("g", { class: "node queue", transform: at(box), role: "button", tabindex: -1, "data-queue": title },
+  const element = svg("g", { class: "node queue", role: "button", tabindex: -1, "data-queue": title },
     svg("title", {}, title),
     svg("rect", { class: "halo", x: -4, y: -4, width: width + 8, height: height + 8, rx: 12 }),
     svg("rect", { class: "frame", width, height, rx: 8 }),
@@ -61,7 +61,7 @@ export function outerShape({ kind, title, box, repeat }) {
   const shown = title.replace(/ https?:\/\//, " ");
   const queue = kind === "queue" ? title : undefined;
   return {
-    element: svg("g", { class: `node ${queue ? "" : kind} ${repeat ? "repeat" : ""}`, transform: at(box), "data-queue": queue },
+    element: svg("g", { class: `node ${queue ? "" : kind} ${repeat ? "repeat" : ""}`, "data-queue": queue },
       svg("title", {}, kind === "consumer" || kind === "producer" ? `${kind}: ${title}` : title),
       svg("rect", { class: "frame", width, height, rx: height / 2 }),
       text("title middle", width / 2, height / 2 + 4, fitted(shown, width - 20, 12))),
@@ -89,7 +89,7 @@ function arrow([toLabel, onward]) {
 
 // A link's label has the selector's name and rate, and under them its kind and credit.
 export function linkShape(link, from, to) {
-  const [, , width, height] = link.label;
+  const [, , width, height] = link.box;
   const lends = link.operation !== "copy" && !link.when;
   const name = to.kind === "queue" || to.kind === "address" ? link.selector : undefined;
   const title = name ?? (to.kind === "queue" ? "publish" : to.kind === "peer" ? "send" : "consume");
@@ -99,9 +99,8 @@ export function linkShape(link, from, to) {
   const owner = from.kind === "queue" ? from : to;
   const element = svg("g", { class: `link ${link.when ? "exception" : link.operation ?? ""}`, "data-queue": owner.title, "data-selector": link.selector },
     tip, ...arrow(link.routes),
-    svg("g", { transform: at(link.label) },
-      svg("rect", { class: "frame", width, height, rx: 6 }),
-      text("title", 8, 15, fitted(title, width - 60, 12)), rate, text("small", 8, 29, kind), right, credit.element));
+    svg("rect", { class: "frame", width, height, rx: 6 }),
+    text("title", 8, 15, fitted(title, width - 60, 12)), rate, text("small", 8, 29, kind), right, credit.element);
   return {
     element,
     update({ outstanding = 0, window = 0, note = "", paused = false, trouble }, passing) {
