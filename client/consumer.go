@@ -67,7 +67,7 @@ func (c *Client) attachConsumer(ctx context.Context, k *call) (*Consumer, error)
 	if _, err := c.do(ctx, k); err != nil {
 		return nil, err
 	}
-	return edge.NewConsumer(con, con.inbox), nil
+	return (*Consumer)(link.NewOutbound(con, con.inbox, func(d *Delivery) uint64 { return d.Tag })), nil
 }
 
 // A consumer carries the calls of an edge.Consumer.

@@ -9,7 +9,6 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/queuegraph/qengine/credit"
-	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/internal/link"
 	"github.com/queuegraph/qengine/internal/wire"
 	"github.com/queuegraph/qengine/queue"
@@ -39,7 +38,7 @@ func (c *Client) Produce(ctx context.Context, name string, config ProducerConfig
 	if _, err := c.do(ctx, k); err != nil {
 		return nil, err
 	}
-	return edge.NewProducer(given, p), nil
+	return (*Producer)(link.NewInbound(given, p)), nil
 }
 
 // A producer carries the calls of an edge.Producer. The client's mutex guards it.

@@ -18,7 +18,7 @@ import (
 // retry of your own safe.
 func (c *Client) Publish(ctx context.Context, name string, m queue.Message, options ...edge.PublishOption) (queue.Receipt, error) {
 	sum := link.Sum(options)
-	return edge.NewPending(c.publishOne(ctx, name, &m, sum, true)).Wait(outcomeContext(ctx, sum))
+	return edge.Pending(link.NewTicket(c.publishOne(ctx, name, &m, sum, true))).Wait(outcomeContext(ctx, sum))
 }
 
 // PublishAsync is Publish without waiting for the receipt. Messages enter a
@@ -27,7 +27,7 @@ func (c *Client) Publish(ctx context.Context, name string, m queue.Message, opti
 // A lone message is sent at once. Those that follow while it is under way
 // travel as one batch, and get their receipts together.
 func (c *Client) PublishAsync(ctx context.Context, name string, m queue.Message, options ...edge.PublishOption) Pending {
-	return edge.NewPending(c.publishOne(ctx, name, &m, link.Sum(options), false))
+	return edge.Pending(link.NewTicket(c.publishOne(ctx, name, &m, link.Sum(options), false)))
 }
 
 // PublishBatch publishes messages in order, and returns a receipt for each and the first of their errors.
@@ -38,7 +38,7 @@ func (c *Client) PublishBatch(ctx context.Context, name string, ms []queue.Messa
 // PublishBatchAsync is PublishBatch without waiting for the receipts.
 func (c *Client) PublishBatchAsync(ctx context.Context, name string, ms []queue.Message, options ...edge.PublishOption) edge.PendingBatch {
 	if len(ms) > link.MaxBatch {
-		return edge.NewPendingBatch(link.Refusal(ErrTooLarge.Withf("a batch has %d messages: send at most %d at once", len(ms), link.MaxBatch)), len(ms))
+		return edge.PendingBatch(link.NewTicket(link.Refusal(ErrTooLarge.Withf("a batch has %d messages: send at most %d at once", len(ms), link.MaxBatch)), len(ms)))
 	}
 	sum := link.Sum(options)
 	var all parts
@@ -53,7 +53,7 @@ func (c *Client) PublishBatchAsync(ctx context.Context, name string, ms []queue.
 	if l := c.lanes[name]; l != nil && (waits(sum) || l.idle()) {
 		c.seal(l)
 	}
-	return edge.NewPendingBatch(all.results(), len(ms))
+	return edge.PendingBatch(link.NewTicket(all.results(), len(ms)))
 }
 
 func waits(o link.PublishOptions) bool { return o.WaitForRoom || o.WaitUntilPaid }

@@ -3,7 +3,6 @@ package edge
 import (
 	"context"
 	"iter"
-	"sync/atomic"
 
 	"github.com/queuegraph/qengine/graph"
 	"github.com/queuegraph/qengine/internal/link"
@@ -13,48 +12,33 @@ import (
 // A Consumer is a selector whose target is outside the graph. It prefetches up
 // to its credit, and keeps the leases of those messages alive until it hands
 // them over. It is safe for concurrent use.
-type Consumer struct {
-	carrier link.Consumer
-	inbox   *link.Inbox[Delivery]
-	keeper  *leaseKeeper
-	copies  bool
-	leased  bool
-	closed  atomic.Bool
-}
+type Consumer link.Outbound[Delivery]
 
-// NewConsumer is for the engine and client packages. The inbox must have its info.
-func NewConsumer(carrier link.Consumer, inbox *link.Inbox[Delivery]) *Consumer {
-	info := inbox.Info()
-	c := &Consumer{carrier: carrier, inbox: inbox, copies: info.Copy, leased: info.Lease > 0}
-	c.keeper = &leaseKeeper{carrier: carrier, inbox: inbox, running: map[uint64]struct{}{}}
-	inbox.OnFill(c.keeper.arm)
-	return c
+func (c *Consumer) parts() *link.OutboundParts[Delivery] {
+	return (*link.Outbound[Delivery])(c).Parts()
 }
-
-// Parts is for this module's servers, which stand between a consumer and its user.
-func (c *Consumer) Parts() (link.Consumer, *link.Inbox[Delivery]) { return c.carrier, c.inbox }
 
 // ID returns the unguessable name of this attachment, by which it can be resumed after a restart.
-func (c *Consumer) ID() string { return c.inbox.Info().ID }
+func (c *Consumer) ID() string { return c.parts().Inbox.Info().ID }
 
 // Name returns the name of the consumer's selector.
-func (c *Consumer) Name() string { return c.inbox.Info().Name }
+func (c *Consumer) Name() string { return c.parts().Inbox.Info().Name }
 
 // Queue returns the name of the queue that it consumes.
-func (c *Consumer) Queue() string { return c.inbox.Info().Queue }
+func (c *Consumer) Queue() string { return c.parts().Inbox.Info().Queue }
 
 // Owner returns the Owner that it was attached with.
-func (c *Consumer) Owner() string { return c.inbox.Info().Owner }
+func (c *Consumer) Owner() string { return c.parts().Inbox.Info().Owner }
 
 // Missed returns how many copies a COPY consumer has had no room for.
-func (c *Consumer) Missed() int64 { return c.inbox.Missed() }
+func (c *Consumer) Missed() int64 { return c.parts().Inbox.Missed() }
 
 // Done is closed when the consumer ends: it was closed, its lease ran out, its
 // selector or queue was deleted, its name was attached again, or the engine stopped.
-func (c *Consumer) Done() <-chan struct{} { return c.inbox.Ended() }
+func (c *Consumer) Done() <-chan struct{} { return c.parts().Inbox.Ended() }
 
 // Err returns why the consumer has ended, or nil.
-func (c *Consumer) Err() error { return c.inbox.Err() }
+func (c *Consumer) Err() error { return c.parts().Inbox.Err() }
 
 // Next blocks until there is a delivery, ctx ends or the consumer does. A
 // delivery that is already waiting is returned even if ctx has ended.
@@ -83,17 +67,17 @@ func (c *Consumer) Fetch(ctx context.Context, most int) ([]*Delivery, error) {
 		if len(out) == most {
 			break
 		}
-		taken, _ = c.inbox.TryTake(most - len(out)) // the next call reports an error
+		taken, _ = c.parts().Inbox.TryTake(most - len(out)) // the next call reports an error
 		c.handOver(taken)
 	}
 	return out, nil
 }
 
 func (c *Consumer) take(ctx context.Context, most int) ([]Delivery, error) {
-	if c.leased {
-		c.carrier.Took(0)
+	if c.parts().Leased {
+		c.parts().Carrier.Took(0)
 	}
-	taken, err := c.inbox.Take(ctx, most)
+	taken, err := c.parts().Inbox.Take(ctx, most)
 	c.handOver(taken)
 	return taken, err
 }
@@ -102,8 +86,8 @@ func (c *Consumer) handOver(taken []Delivery) {
 	for i := range taken {
 		taken[i].consumer = c
 	}
-	if c.copies && len(taken) > 0 {
-		c.carrier.Took(len(taken))
+	if c.parts().Copies && len(taken) > 0 {
+		c.parts().Carrier.Took(len(taken))
 	}
 }
 
@@ -115,7 +99,7 @@ func (c *Consumer) Deliveries(ctx context.Context) iter.Seq2[*Delivery, error] {
 		for {
 			d, err := c.nextUnlessEnded(ctx)
 			if err != nil {
-				if !c.closed.Load() {
+				if !c.parts().Closed.Load() {
 					yield(nil, err)
 				}
 				return
@@ -135,11 +119,13 @@ func (c *Consumer) nextUnlessEnded(ctx context.Context) (*Delivery, error) {
 }
 
 // State returns all the durable state of a named consumer. The caller owns it.
-func (c *Consumer) State(ctx context.Context) (map[string][]byte, error) { return c.carrier.State(ctx) }
+func (c *Consumer) State(ctx context.Context) (map[string][]byte, error) {
+	return c.parts().Carrier.State(ctx)
+}
 
 // SetStatus says what stats should show of the world beyond this edge. It does
 // not block, and the consumer owns the status's maps from then on.
-func (c *Consumer) SetStatus(status graph.EdgeStatus) { c.carrier.SetStatus(status) }
+func (c *Consumer) SetStatus(status graph.EdgeStatus) { c.parts().Carrier.SetStatus(status) }
 
 // Close returns the unsettled deliveries to their queue at once, at no cost in
 // attempts, and deletes the selector unless the consumer is named. It returns
@@ -150,10 +136,10 @@ func (c *Consumer) Close() error { return c.end(context.Background(), false) }
 func (c *Consumer) Delete(ctx context.Context) error { return c.end(ctx, true) }
 
 func (c *Consumer) end(ctx context.Context, forget bool) error {
-	if c.closed.Swap(true) && !forget {
+	if c.parts().Closed.Swap(true) && !forget {
 		return nil
 	}
-	c.inbox.End(queue.ErrConsumerClosed)
-	c.keeper.stop()
-	return c.carrier.Close(ctx, forget)
+	c.parts().Inbox.End(queue.ErrConsumerClosed)
+	c.parts().Keeper.Stop()
+	return c.parts().Carrier.Close(ctx, forget)
 }

@@ -76,14 +76,14 @@ func (d *Delivery) Forward(ctx context.Context, results ...Outgoing) ([]queue.Re
 }
 
 func (d *Delivery) post(v link.Verdict) error {
-	if d.consumer.copies {
+	if d.consumer.parts().Copies {
 		return nil
 	}
 	if v.Op != link.Extend {
 		d.settled = true
 	}
 	v.Tag = d.Tag
-	return d.consumer.carrier.Post(v)
+	return d.consumer.parts().Carrier.Post(v)
 }
 
 func checkDelay(delay time.Duration) error {

@@ -68,14 +68,14 @@ func (c *Consumer) Handle(ctx context.Context, h Handler, options HandleOptions)
 	}
 	workers.Wait()
 	var ended error
-	if !c.closed.Load() {
+	if !c.parts().Closed.Load() {
 		ended = c.Err()
 	}
 	return cmp.Or(ended, c.Close())
 }
 
 func (c *Consumer) handleOne(ctx context.Context, h Handler, d *Delivery, onError func(*Delivery, error)) {
-	defer c.keeper.watch(d.Tag)()
+	defer c.parts().Keeper.Watch(d.Tag)()
 	err := callHandler(ctx, h, d)
 	if err != nil && onError != nil {
 		onError(d, err)

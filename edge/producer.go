@@ -11,16 +11,12 @@ import (
 
 // A Producer is an inbound edge with a window, paid when its messages are
 // processed. It is safe for concurrent use. Its methods copy what they are given.
-type Producer struct {
-	name    string
-	carrier link.Producer
-}
+type Producer link.Inbound
 
-// NewProducer is for the engine and client packages.
-func NewProducer(name string, carrier link.Producer) *Producer { return &Producer{name, carrier} }
+func (p *Producer) carrier() link.Producer { return (*link.Inbound)(p).Carrier() }
 
 // Name returns the name under which the producer appears in stats.
-func (p *Producer) Name() string { return p.name }
+func (p *Producer) Name() string { return (*link.Inbound)(p).Name() }
 
 // Publish waits for a credit and for room, and returns once the message is
 // durable. If ctx ends while it waits, nothing is stored. A message that is not
@@ -33,7 +29,7 @@ func (p *Producer) Publish(ctx context.Context, m queue.Message) (queue.Receipt,
 // PublishAsync is Publish without waiting for the receipt. Messages enter the
 // queue in the order of the calls. It blocks only while the pipeline is full.
 func (p *Producer) PublishAsync(ctx context.Context, m queue.Message) Pending {
-	return NewPending(p.carrier.Publish(ctx, &m))
+	return Pending(link.NewTicket(p.carrier().Publish(ctx, &m)))
 }
 
 // A Handover is what a producer commits in one step.
@@ -61,7 +57,7 @@ func (p *Producer) Commit(ctx context.Context, h Handover) ([]queue.Receipt, err
 	if err := checkCredit(h.Credit); err != nil {
 		return nil, err
 	}
-	return p.carrier.Commit(ctx, link.Handover(h))
+	return p.carrier().Commit(ctx, link.Handover(h))
 }
 
 // SetCredit changes the window, and returns once that is durable. Here 0 means none.
@@ -73,24 +69,24 @@ func (p *Producer) SetCredit(ctx context.Context, window int) error {
 // Account returns the producer's durable books, which include every call that
 // has returned, and a channel that is closed when they change or the producer ends.
 func (p *Producer) Account() (credit.Account, <-chan struct{}) {
-	account, changed, _ := p.carrier.Account()
+	account, changed, _ := p.carrier().Account()
 	return account, changed
 }
 
 // OnChange has f called whenever the books change or the producer ends, for a
 // caller with too many producers to watch each channel. f must not block.
-func (p *Producer) OnChange(f func()) { p.carrier.OnChange(f) }
+func (p *Producer) OnChange(f func()) { p.carrier().OnChange(f) }
 
 // Err returns why the producer has ended, or nil while it is attached.
 func (p *Producer) Err() error {
-	_, _, err := p.carrier.Account()
+	_, _, err := p.carrier().Account()
 	return err
 }
 
 // WaitUntilPaid blocks until nothing that the producer has stored is outstanding.
 func (p *Producer) WaitUntilPaid(ctx context.Context) error {
 	for {
-		account, changed, err := p.carrier.Account()
+		account, changed, err := p.carrier().Account()
 		if err != nil || account.Outstanding == 0 {
 			return err
 		}
@@ -103,15 +99,17 @@ func (p *Producer) WaitUntilPaid(ctx context.Context) error {
 }
 
 // State returns all the durable state of a named producer. The caller owns it.
-func (p *Producer) State(ctx context.Context) (map[string][]byte, error) { return p.carrier.State(ctx) }
+func (p *Producer) State(ctx context.Context) (map[string][]byte, error) {
+	return p.carrier().State(ctx)
+}
 
 // SetStatus says what stats should show of the world beyond this edge. It does
 // not block, and the producer owns the status's maps from then on.
-func (p *Producer) SetStatus(status graph.EdgeStatus) { p.carrier.SetStatus(status) }
+func (p *Producer) SetStatus(status graph.EdgeStatus) { p.carrier().SetStatus(status) }
 
 // Close detaches the producer, and recalls nothing. Publishes that still wait
 // for credit or room fail with [queue.ErrProducerClosed].
-func (p *Producer) Close() error { return p.carrier.Close(context.Background(), false) }
+func (p *Producer) Close() error { return p.carrier().Close(context.Background(), false) }
 
 // Delete is Close, and also removes a named producer's books and state.
-func (p *Producer) Delete(ctx context.Context) error { return p.carrier.Close(ctx, true) }
+func (p *Producer) Delete(ctx context.Context) error { return p.carrier().Close(ctx, true) }

@@ -31,39 +31,26 @@ func WaitUntilPaid() PublishOption {
 }
 
 // Pending is the receipt to come of a pipelined publish.
-type Pending struct {
-	results link.Results
-	index   int
-}
-
-// NewPending is for the engine and client packages.
-func NewPending(results link.Results, index int) Pending { return Pending{results, index} }
+type Pending link.Ticket
 
 // Done is closed once Wait would not block.
-func (p Pending) Done() <-chan struct{} { return p.results.Done() }
+func (p Pending) Done() <-chan struct{} { return done(link.Ticket(p)) }
 
 // Wait blocks until the outcome is durable, or ctx ends. It may be called again.
 func (p Pending) Wait(ctx context.Context) (queue.Receipt, error) {
 	if err := await(ctx, p.Done()); err != nil {
 		return queue.Receipt{}, err
 	}
-	receipt := p.results.Receipt(p.index)
+	results, index := link.Ticket(p).Parts()
+	receipt := results.Receipt(index)
 	return receipt, receipt.Err
 }
 
 // PendingBatch is the receipts to come of a pipelined batch.
-type PendingBatch struct {
-	results link.Results
-	count   int
-}
-
-// NewPendingBatch is for the engine and client packages.
-func NewPendingBatch(results link.Results, count int) PendingBatch {
-	return PendingBatch{results, count}
-}
+type PendingBatch link.Ticket
 
 // Done is closed once Wait would not block.
-func (p PendingBatch) Done() <-chan struct{} { return p.results.Done() }
+func (p PendingBatch) Done() <-chan struct{} { return done(link.Ticket(p)) }
 
 // Wait blocks until every outcome is durable, or ctx ends. It returns a receipt
 // for each message, in order, and the first of their errors.
@@ -71,11 +58,17 @@ func (p PendingBatch) Wait(ctx context.Context) ([]queue.Receipt, error) {
 	if err := await(ctx, p.Done()); err != nil {
 		return nil, err
 	}
-	receipts := make([]queue.Receipt, p.count)
+	results, count := link.Ticket(p).Parts()
+	receipts := make([]queue.Receipt, count)
 	for i := range receipts {
-		receipts[i] = p.results.Receipt(i)
+		receipts[i] = results.Receipt(i)
 	}
 	return receipts, link.FirstError(receipts)
+}
+
+func done(t link.Ticket) <-chan struct{} {
+	results, _ := t.Parts()
+	return results.Done()
 }
 
 // await prefers a result to the end of ctx.

@@ -57,7 +57,7 @@ func (c *Consumer) Settle(ctx context.Context, s Settlement) ([]queue.Receipt, e
 			out.Verdicts = append(out.Verdicts, v)
 		}
 	}
-	if !c.copies {
+	if !c.parts().Copies {
 		add(s.Ack, link.Verdict{Op: link.Ack})
 		add(s.Release, link.Verdict{Op: release, Delay: delay})
 		add(s.Return, link.Verdict{Op: link.Return, Delay: delay})
@@ -70,7 +70,7 @@ func (c *Consumer) Settle(ctx context.Context, s Settlement) ([]queue.Receipt, e
 	for _, o := range s.Publish {
 		out.Publish = append(out.Publish, link.Outgoing(o))
 	}
-	return c.carrier.Settle(ctx, out)
+	return c.parts().Carrier.Settle(ctx, out)
 }
 
 // SetCredit changes the window, and returns once that is durable. Here 0 means none.

@@ -7,7 +7,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/internal/core"
 	"github.com/queuegraph/qengine/internal/link"
 	"github.com/queuegraph/qengine/internal/record"
@@ -41,7 +40,7 @@ func (e *Engine) attachConsumer(ctx context.Context, f func(*core.Core, *core.Se
 	}); err != nil {
 		return nil, err
 	}
-	return edge.NewConsumer(cs, cs.inbox), nil
+	return (*Consumer)(link.NewOutbound(cs, cs.inbox, func(d *Delivery) uint64 { return d.Tag })), nil
 }
 
 // A consumer carries an edge.Consumer's calls to the core, and its deliveries

@@ -6,7 +6,6 @@ import (
 	"sync"
 
 	"github.com/queuegraph/qengine/credit"
-	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/internal/core"
 	"github.com/queuegraph/qengine/internal/link"
 	"github.com/queuegraph/qengine/queue"
@@ -26,7 +25,7 @@ func (e *Engine) Produce(ctx context.Context, queueName string, config ProducerC
 	}); err != nil {
 		return nil, err
 	}
-	return edge.NewProducer(name, p), nil
+	return (*Producer)(link.NewInbound(name, p)), nil
 }
 
 // DeleteProducer deletes a producer with its books and state, attached or not. It recalls nothing.

@@ -15,14 +15,14 @@ import (
 // not stored. Without such a queue it is kept in dead-letter, and the error is ErrNoQueue.
 func (e *Engine) Publish(ctx context.Context, queueName string, m queue.Message, options ...edge.PublishOption) (queue.Receipt, error) {
 	sum := link.Sum(options)
-	return edge.NewPending(e.publishOne(ctx, lineName{queue: queueName}, &m, sum)).Wait(answerContext(ctx, sum))
+	return edge.Pending(link.NewTicket(e.publishOne(ctx, lineName{queue: queueName}, &m, sum))).Wait(answerContext(ctx, sum))
 }
 
 // PublishAsync is Publish without waiting for the receipt, so that many
 // messages share one sync. They enter the queue in the order of the calls. It
 // blocks only while the pipeline is full.
 func (e *Engine) PublishAsync(ctx context.Context, queueName string, m queue.Message, options ...edge.PublishOption) Pending {
-	return edge.NewPending(e.publishOne(ctx, lineName{queue: queueName}, &m, link.Sum(options)))
+	return edge.Pending(link.NewTicket(e.publishOne(ctx, lineName{queue: queueName}, &m, link.Sum(options))))
 }
 
 // PublishBatch publishes up to 65,536 messages in order. Each has a receipt of
@@ -33,7 +33,7 @@ func (e *Engine) PublishBatch(ctx context.Context, queueName string, messages []
 
 // PublishBatchAsync is to PublishBatch what PublishAsync is to Publish.
 func (e *Engine) PublishBatchAsync(ctx context.Context, queueName string, messages []queue.Message, options ...edge.PublishOption) edge.PendingBatch {
-	return edge.NewPendingBatch(e.publishBatch(ctx, lineName{queue: queueName}, messages, link.Sum(options)), len(messages))
+	return edge.PendingBatch(link.NewTicket(e.publishBatch(ctx, lineName{queue: queueName}, messages, link.Sum(options)), len(messages)))
 }
 
 func waits(options link.PublishOptions) bool { return options.WaitForRoom || options.WaitUntilPaid }

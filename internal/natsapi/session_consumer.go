@@ -53,7 +53,8 @@ func (c *call) consume() error {
 		return err
 	}
 	consumer := &sessionConsumer{Consumer: attached, session: ses, number: c.Edge, resuming: c.Kind == wire.KindResume}
-	consumer.carrier, consumer.inbox = attached.Parts()
+	parts := attached.Parts()
+	consumer.carrier, consumer.inbox = parts.Carrier, parts.Inbox
 	turn, endTurn := attached.TakeOver(ses.ctx)
 	if consumer.resuming {
 		consumer.recall(c.Uint())

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/queuegraph/qengine/edge"
+	"github.com/queuegraph/qengine/internal/link"
 	"github.com/queuegraph/qengine/queue"
 	"github.com/queuegraph/qengine/selector"
 )
@@ -139,7 +140,7 @@ func (c *Consumer) TakeOver(ctx context.Context) (turn context.Context, done fun
 
 // Reply returns the answer to the request that attached c.
 func (c *Consumer) Reply() ConsumerReply {
-	_, inbox := c.Parts()
+	inbox := c.Parts().Inbox
 	info := inbox.Info()
 	operation := selector.Move
 	if info.Copy {
@@ -165,7 +166,7 @@ func (c *Consumer) Poll(ctx context.Context, wait time.Duration, most, mostBytes
 	}
 	c.taking.Lock()
 	defer c.taking.Unlock()
-	_, inbox := c.Parts()
+	inbox := c.Parts().Inbox
 	count, size := 0, JSONSize(&first.Message)
 	inbox.Each(func(d *edge.Delivery) {
 		if count+1 < most && size <= mostBytes {
@@ -185,7 +186,7 @@ func (c *Consumer) Poll(ctx context.Context, wait time.Duration, most, mostBytes
 }
 
 func (c *Consumer) await(ctx context.Context, wait time.Duration) (*edge.Delivery, error) {
-	_, inbox := c.Parts()
+	inbox := c.Parts().Inbox
 	step := wait
 	if lease := inbox.Info().Lease; lease > 0 {
 		step = min(step, lease/3)
@@ -215,4 +216,9 @@ func JSONSize(m *queue.Message) int {
 		}
 	}
 	return keysAndNumbers + text*longestEscape + (len(m.Body)+2)/3*4
+}
+
+// Parts opens the consumer, for a server that stands between it and its user.
+func (c *Consumer) Parts() *link.OutboundParts[edge.Delivery] {
+	return (*link.Outbound[edge.Delivery])(c.Consumer).Parts()
 }

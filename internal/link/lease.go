@@ -1,20 +1,19 @@
-package edge
+package link
 
 import (
 	"sync"
 	"time"
-
-	"github.com/queuegraph/qengine/internal/link"
 )
 
 // renewalsPerLease leaves three quarters of a lease, at the least, to whoever is handed a delivery.
 const renewalsPerLease = 4
 
-// A leaseKeeper renews the leases of prefetched deliveries and of those in a
+// A LeaseKeeper renews the leases of prefetched deliveries and of those in a
 // running handler. Its timer runs only while there are some.
-type leaseKeeper struct {
-	carrier link.Consumer
-	inbox   *link.Inbox[Delivery]
+type LeaseKeeper[D any] struct {
+	carrier Consumer
+	inbox   *Inbox[D]
+	tagOf   func(*D) uint64
 
 	mu       sync.Mutex
 	timer    *time.Timer
@@ -22,7 +21,7 @@ type leaseKeeper struct {
 	running  map[uint64]struct{}
 }
 
-func (k *leaseKeeper) arm() {
+func (k *LeaseKeeper[D]) arm() {
 	interval := k.inbox.Info().AckWait / renewalsPerLease
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -35,15 +34,15 @@ func (k *leaseKeeper) arm() {
 	k.interval, k.timer = interval, time.AfterFunc(interval, k.renew)
 }
 
-func (k *leaseKeeper) renew() {
-	var verdicts []link.Verdict
+func (k *LeaseKeeper[D]) renew() {
+	var verdicts []Verdict
 	k.mu.Lock()
 	k.interval = 0
 	for tag := range k.running {
-		verdicts = append(verdicts, link.Verdict{Tag: tag, Op: link.Extend})
+		verdicts = append(verdicts, Verdict{Tag: tag, Op: Extend})
 	}
 	k.mu.Unlock()
-	k.inbox.Each(func(d *Delivery) { verdicts = append(verdicts, link.Verdict{Tag: d.Tag, Op: link.Keep}) })
+	k.inbox.Each(func(d *D) { verdicts = append(verdicts, Verdict{Tag: k.tagOf(d), Op: Keep}) })
 	for _, v := range verdicts {
 		if k.carrier.Post(v) != nil {
 			return // the consumer has ended, and Err says why
@@ -54,8 +53,8 @@ func (k *leaseKeeper) renew() {
 	}
 }
 
-// watch renews tag until the returned function is called.
-func (k *leaseKeeper) watch(tag uint64) (done func()) {
+// Watch renews tag until the returned function is called.
+func (k *LeaseKeeper[D]) Watch(tag uint64) (done func()) {
 	k.mu.Lock()
 	k.running[tag] = struct{}{}
 	armed := k.interval != 0
@@ -70,7 +69,8 @@ func (k *leaseKeeper) watch(tag uint64) (done func()) {
 	}
 }
 
-func (k *leaseKeeper) stop() {
+// Stop ends the renewals.
+func (k *LeaseKeeper[D]) Stop() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.timer != nil {
