@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/queuegraph/qengine/deadletter"
 	"github.com/queuegraph/qengine/internal/core"
 	"github.com/queuegraph/qengine/queue"
 )
@@ -63,7 +64,8 @@ func (w *world) checkLenders(serial int, e *queue.Entry) (borrowed bool) {
 		if strings.HasPrefix(name, "p") { // a producer
 			continue
 		}
-		if _, exists := w.stats.Selectors[name]; !exists && e.State != queue.Lent {
+		// What a consumer had in hand stays there, or has been rejected and waits for room.
+		if _, exists := w.stats.Selectors[name]; !exists && e.State != queue.Lent && e.Reason != string(deadletter.Rejected) {
 			w.require(false, "message %d was not recalled when %s was deleted", serial, name)
 		}
 		borrowed = true

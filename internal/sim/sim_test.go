@@ -24,6 +24,9 @@ func TestSimulation(t *testing.T) {
 		options.Trace = func(format string, args ...any) { fmt.Printf(format+"\n", args...) }
 	}
 	for seed := *first; seed < *first+*seeds; seed++ {
+		if done := seed - *first; done > 0 && done%250 == 0 {
+			t.Logf("%d seeds are done", done)
+		}
 		if err := sim.Run(seed, options, coverage); err != nil {
 			t.Errorf("%.3000v\nrepeat it with -run 'TestSimulation$' -seed %d -seeds 1 -steps %d -trace", err, seed, *steps)
 			if failures++; failures == 20 {
