@@ -159,6 +159,7 @@ var slips = []struct {
 	{regexp.MustCompile("^```"), "this is a Markdown fence: remove the line"},
 	{regexp.MustCompile(`^\s*//`), "a comment starts with #, not //"},
 	{regexp.MustCompile(`^ *\x{A0}`), "the line is indented with a no-break space: use plain spaces"},
+	{regexp.MustCompile(`[:-]\x{A0}`), "a no-break space follows the colon or dash: use a plain space"},
 	{regexp.MustCompile(`(:\s+|[\[,]\s*|-\s+)@`), `a value that starts with @ needs quotes, as in move: "@address"`},
 	{regexp.MustCompile(`(:\s+|[\[,]\s*|-\s+)(\*([.,\]}\s]|$)|>\s*[,\]}])`), `a pattern that starts with * or > needs quotes, as in match: "*.eu"`},
 	{regexp.MustCompile(`[\[{].*\$\{`), `a variable inside { } or [ ] needs quotes, as in token: "${TOKEN}"`},

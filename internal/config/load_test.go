@@ -151,6 +151,7 @@ func TestSyntaxErrorsNameTheirCause(t *testing.T) {
 		"users:\n  - {name: a, token: ${T}} #! needs quotes\n",
 		"queues:\n  a:\n    limit: 5\n     ttl: 1s #! not valid YAML\n",
 		"queues:\n  a: b: c #! not valid YAML\n",
+		"queues:\n  a:\n    limit:\u00a05 #! no-break space\n    ttl: 1s\n",
 		"queues: {}\n--- #! second document\nusers: []\n",
 		"queues:\n  a\x00: #! control character\n",
 		"#! the file is empty\n",
