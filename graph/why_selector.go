@@ -187,5 +187,5 @@ func peerOf(status EdgeStatus, direction string) string {
 }
 
 func peerFixes(status EdgeStatus) []Fix {
-	return []Fix{{Text: "Look at " + cmp.Or(status.Peer, "the far end") + ": messages flow again by themselves once it is well"}}
+	return []Fix{{Text: "Look at " + cmp.Or(status.Peer, "the far end") + ": messages flow again by themselves once it takes them"}}
 }

@@ -127,9 +127,6 @@ func (a *app) apply(ctx context.Context, c *client.Client, f graphFile, options 
 		return err
 	}
 	changes.Warnings = slices.Concat(changes.Warnings, f.warnings)
-	if len(annex.Users) > 0 && len(f.annex.Users) == 0 {
-		changes.Warnings = append(changes.Warnings, "the file has no users, so whoever can reach the engine may do everything")
-	}
 	outside := render.CompareAnnexes(annex, f.annex)
 	text := render.Difference(changes, outside, before, f.Definition)
 	switch {

@@ -92,7 +92,7 @@ func Live(stats *graph.Stats) *Picture {
 		default:
 			to = p.node(ConsumerNode, name)
 		}
-		lent := phrase.Number(s.Outstanding) + "/" + phrase.Number(s.Window) + " lent"
+		lent := phrase.Number(s.Outstanding) + "/" + phrase.Number(s.Window) + " outstanding"
 		p.Links = append(p.Links, &Link{
 			From: p.node(QueueNode, s.From).ID, To: to.ID, Selector: name, Operation: s.Operation, When: s.When,
 			Notes: notes(trigger(s.Match, s.Filter), join(", ", when(s.Operation != selector.Copy && s.When == "", lent), selectorState(s))),
@@ -134,7 +134,7 @@ func (p *Picture) addProducers(stats *graph.Stats) {
 	}
 	for _, l := range loads {
 		l.link.Marked = l.trouble != ""
-		l.link.Notes = notes(when(l.count > 1, phrase.Count(l.count, "producer")), phrase.Number(l.outstanding)+"/"+phrase.Number(l.window)+" unpaid", l.trouble)
+		l.link.Notes = notes(when(l.count > 1, phrase.Count(l.count, "producer")), phrase.Number(l.outstanding)+"/"+phrase.Number(l.window)+" outstanding", l.trouble)
 	}
 }
 

@@ -96,11 +96,11 @@ func TestLivePictureShowsEachEdgeOnceAndMarksThePath(t *testing.T) {
 	})
 	same(t, p.Text(), `
 orders  (48 waiting, 2 outstanding)
-  <-  WS-RM /rm/orders  2 producers, 16/16 unpaid
+  <-  WS-RM /rm/orders  2 producers, 16/16 outstanding
   <-  NATS shop.>
-  ->  packing           pack: move, 2/2 lent
+  ->  packing           pack: move, 2/2 outstanding
 packing  (2 waiting)  << bottleneck
-  ->  WS-RM http://127.0.0.1/ship  ship: move, 0/0 lent, it is down
+  ->  WS-RM http://127.0.0.1/ship  ship: move, 0/0 outstanding, it is down
 `)
 	var marked []string
 	for _, link := range p.Links {
@@ -127,9 +127,9 @@ QUEUE    WAITING  OUTSTANDING  IN/S  OUT/S  OLDEST  USED  NOTES
 orders        48            2    20      0   1m40s   50%
 packing        2            0     0      0       -    2% (alarm)
 
-SELECTOR  FROM     TO                           LENT  DONE/S  NOTES
-pack      orders   packing                       2/2       0
-ship      packing  WS-RM http://127.0.0.1/ship   0/0       0  it is down (alarm)
+SELECTOR  FROM     TO                           OUTSTANDING  DONE/S  NOTES
+pack      orders   packing                              2/2       0
+ship      packing  WS-RM http://127.0.0.1/ship          0/0       0  it is down (alarm)
 `)
 }
 

@@ -80,7 +80,7 @@ func Top(earlier, now *graph.Stats, byName bool, width int) []Row {
 	rows = append(rows, tableRows(queues, names, stuckQueues)...)
 
 	names = selectorsByQueue(now)
-	selectors := NewTable("SELECTOR", "FROM", "TO", ">LENT", ">DONE/S", "NOTES")
+	selectors := NewTable("SELECTOR", "FROM", "TO", ">OUTSTANDING", ">DONE/S", "NOTES")
 	for _, name := range names {
 		s, before := now.Selectors[name], earlier.Selectors[name]
 		lent := phrase.Number(s.Outstanding) + "/" + phrase.Number(s.Window)
