@@ -14,7 +14,7 @@ import (
 	"github.com/queuegraph/qengine/internal/testbin"
 )
 
-var updateScripts = flag.Bool("update", false, "rewrite the expected output in the scripts")
+var update = flag.Bool("update", false, "rewrite the expected output in testdata")
 
 // A session is what the commands of one script share.
 type session struct {
@@ -33,7 +33,7 @@ type sessionKey struct{}
 func TestScripts(t *testing.T) {
 	binary := testbin.Path(t)
 	testscript.Run(t, testscript.Params{
-		Dir: "testdata", UpdateScripts: *updateScripts, RequireUniqueNames: true,
+		Dir: "testdata", UpdateScripts: *update, RequireUniqueNames: true,
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("PATH", filepath.Dir(binary)+string(os.PathListSeparator)+env.Getenv("PATH"))
 			// A script without a daemon must not find somebody's real one.
