@@ -11,6 +11,7 @@ import (
 	"github.com/queuegraph/qengine/client"
 	"github.com/queuegraph/qengine/internal/phrase"
 	"github.com/queuegraph/qengine/internal/render"
+	"github.com/queuegraph/qengine/internal/wire"
 	"github.com/queuegraph/qengine/queue"
 )
 
@@ -87,7 +88,7 @@ func (p *peekCommand) run(ctx context.Context, c *client.Client, name string) er
 
 func (p *peekCommand) print(e *queue.Entry, isFirst bool) error {
 	if p.json {
-		e.Message = filled(e.Message)
+		e.Message = wire.WithoutNulls(e.Message)
 		return p.out.printJSON(struct {
 			*queue.Entry
 			Text *string `json:"text,omitempty"`

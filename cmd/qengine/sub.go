@@ -19,6 +19,7 @@ import (
 	"github.com/queuegraph/qengine/internal/cli"
 	"github.com/queuegraph/qengine/internal/phrase"
 	"github.com/queuegraph/qengine/internal/render"
+	"github.com/queuegraph/qengine/internal/wire"
 	"github.com/queuegraph/qengine/queue"
 	"github.com/queuegraph/qengine/selector"
 )
@@ -184,21 +185,10 @@ func textOf(body []byte) *string {
 	return new(string(body))
 }
 
-// filled spares readers of JSON a null where they expect an object or a string.
-func filled(m queue.Message) queue.Message {
-	if m.Headers == nil {
-		m.Headers = queue.Headers{}
-	}
-	if m.Body == nil {
-		m.Body = []byte{}
-	}
-	return m
-}
-
 func (s *subCommand) format(out []byte, d *edge.Delivery) ([]byte, error) {
 	switch {
 	case s.json:
-		line, err := render.JSON(printedDelivery{filled(d.Message), textOf(d.Body), d.Attempt, d.Position, d.Published}, false)
+		line, err := render.JSON(printedDelivery{wire.WithoutNulls(d.Message), textOf(d.Body), d.Attempt, d.Position, d.Published}, false)
 		return append(out, line...), err
 	case s.out.terminal:
 		out = append(out, render.Text(string(d.Body))...)

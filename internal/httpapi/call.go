@@ -15,7 +15,6 @@ import (
 	"strings"
 
 	"github.com/queuegraph/qengine/internal/access"
-	"github.com/queuegraph/qengine/internal/link"
 	"github.com/queuegraph/qengine/internal/suggest"
 	"github.com/queuegraph/qengine/internal/wire"
 	"github.com/queuegraph/qengine/queue"
@@ -127,7 +126,7 @@ func readJSON[T any](c *call, v *T) error {
 	if err != nil {
 		return err
 	}
-	return parseJSON(data, v)
+	return wire.ParseJSON(data, v)
 }
 
 // readMessages is readJSON for a request that carries messages.
@@ -135,34 +134,6 @@ func readMessages[T any](c *call, v *T) error {
 	data, err := c.body(maxBatchBytes+c.api.Engine.MaxBodyBytes()/3*4, "send fewer messages in one call")
 	if err != nil {
 		return err
-	}
-	return parseJSON(data, v)
-}
-
-// A listLength is the length of the longest JSON list that was decoded into it.
-type listLength int
-
-func (n *listLength) UnmarshalJSON(data []byte) error {
-	var members []unread
-	_ = json.Unmarshal(data, &members) // what is no list has no members
-	*n = max(*n, listLength(len(members)))
-	return nil
-}
-
-// An unread is a JSON value that takes no memory.
-type unread struct{}
-
-func (*unread) UnmarshalJSON([]byte) error { return nil }
-
-func parseJSON[T any](data []byte, v *T) error {
-	// A message may take two bytes here and hundreds once decoded, so a long request is counted first.
-	var counted struct{ Messages listLength }
-	if bytes.Count(data, []byte(",")) >= link.MaxBatch {
-		start := max(0, bytes.IndexByte(data, '{'))                         // after a byte-order mark
-		_ = json.NewDecoder(bytes.NewReader(data[start:])).Decode(&counted) // ParseJSON reports mistakes
-	}
-	if counted.Messages > link.MaxBatch {
-		return queue.ErrTooLarge.Withf("the request has too many messages: send at most %d in one call", link.MaxBatch)
 	}
 	return wire.ParseJSON(data, v)
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/queuegraph/qengine/deadletter"
 	"github.com/queuegraph/qengine/internal/access"
 	"github.com/queuegraph/qengine/internal/units"
+	"github.com/queuegraph/qengine/internal/wire"
 	"github.com/queuegraph/qengine/queue"
 	"github.com/queuegraph/qengine/selector"
 )
@@ -30,13 +31,7 @@ func (a *API) peek(history bool) func(*call) error {
 		// As in a delivery, nothing is null.
 		page.Entries = append([]queue.Entry{}, page.Entries...)
 		for i := range page.Entries {
-			m := &page.Entries[i].Message
-			if m.Headers == nil {
-				m.Headers = queue.Headers{}
-			}
-			if m.Body == nil {
-				m.Body = []byte{}
-			}
+			page.Entries[i].Message = wire.WithoutNulls(page.Entries[i].Message)
 		}
 		return reply(c, http.StatusOK, page, err)
 	}
