@@ -11,6 +11,7 @@ import (
 
 	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/internal/access"
+	"github.com/queuegraph/qengine/internal/link"
 	"github.com/queuegraph/qengine/internal/suggest"
 	"github.com/queuegraph/qengine/internal/units"
 	"github.com/queuegraph/qengine/internal/wire"
@@ -182,6 +183,9 @@ func (a *API) publishBatch(c *call) error {
 	}
 	if len(request.Messages) == 0 {
 		return queue.ErrInvalid.Withf(`the request has no messages: send {"messages": [{"body": BASE64}, ...]}`)
+	}
+	if len(request.Messages) > link.MaxBatch {
+		return queue.ErrTooLarge.Withf("the request has %d messages: send at most %d in one call", len(request.Messages), link.MaxBatch)
 	}
 	messages := make([]queue.Message, len(request.Messages))
 	for i, m := range request.Messages {
