@@ -123,3 +123,21 @@ groups:
         annotations:
           summary: "{{ $labels.edge }} drops NATS messages that {{ $labels.queue }} cannot take"
           description: "A plain publish cannot be told to wait. Send requests, or bridge a stream."
+
+  - name: qengine-cluster
+    rules:
+      - alert: QengineClusterNodeNotReady
+        expr: qengine_cluster_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} takes no calls"
+          description: "It has no leader, or is cut off from the majority. Run: qengine cluster"
+
+      - alert: QengineClusterDegraded
+        expr: qengine_cluster_reachable_nodes < qengine_cluster_nodes
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not reach every member"
+          description: "A further failure may stop the cluster. Run: qengine cluster"

@@ -2,6 +2,8 @@ package metrics_test
 
 import (
 	"encoding/json"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -12,6 +14,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/queuegraph/qengine/internal/cluster"
+	"github.com/queuegraph/qengine/internal/metrics"
 	"github.com/queuegraph/qengine/internal/testbin"
 )
 
@@ -22,6 +26,9 @@ var (
 )
 
 func checkAlertRules(t *testing.T, scraped string) {
+	node := httptest.NewRecorder()
+	must(t, metrics.ServeNode(node, httptest.NewRequest(http.MethodGet, "/metrics", nil), cluster.Status{}, nil))
+	scraped += node.Body.String()
 	var file struct {
 		Groups []struct {
 			Name  string
