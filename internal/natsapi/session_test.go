@@ -13,6 +13,8 @@ import (
 	"github.com/queuegraph/qengine/queue"
 )
 
+const packetHeaderBytes = 33
+
 // A rawSession speaks the Go client's protocol without keeping its bounds.
 type rawSession struct {
 	*wire.Stream
@@ -29,7 +31,7 @@ func openRawSession(c caller) *rawSession {
 	s := &rawSession{caller: c, subject: opened.Subject, inbox: c.nc.NewInbox(), replies: make(chan *wire.Reader, 16)}
 	s.Stream = wire.NewStream(opened.Session, s, wire.MaxReplyBytes)
 	_, err := c.nc.Subscribe(s.inbox, func(m *nats.Msg) {
-		if s.received.Add(int64(len(m.Data))); !s.deaf.Load() {
+		if s.received.Add(int64(len(m.Data) - packetHeaderBytes)); !s.deaf.Load() {
 			_ = s.Receive(m.Data, func(r *wire.Reader) { s.replies <- r }) // Ended shows a failure
 		}
 	})
@@ -91,7 +93,10 @@ func TestAClientThatDoesNotReadIsSentOneWindowAndHoldsNobodyUp(t *testing.T) {
 		w.Text("q")
 		w.Bytes([]byte(`{"credit": 99}`))
 	})
-	apitest.Eventually(t, "a window is sent", func() bool { return slow.received.Load() >= window })
+	apitest.Eventually(t, "a window is sent", func() bool {
+		slow.Ping() // a client that is silent too gets even less
+		return slow.received.Load() >= window
+	})
 
 	other, err := c.Client(client.Options{}).Consume(t.Context(), "q", client.ConsumerConfig{})
 	apitest.OK(t, err)
@@ -99,7 +104,7 @@ func TestAClientThatDoesNotReadIsSentOneWindowAndHoldsNobodyUp(t *testing.T) {
 	apitest.OK(t, err)
 	apitest.OK(t, d.ConfirmAck(t.Context()))
 	apitest.OK(t, c.nc.FlushTimeout(apitest.Patience))
-	if got := slow.received.Load(); got > window+bodyBytes {
+	if got := slow.received.Load(); got != window {
 		t.Errorf("it was sent %d bytes", got)
 	}
 }
