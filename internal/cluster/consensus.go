@@ -138,16 +138,17 @@ func await[F raft.Future](ctx context.Context, start func() F) (F, error) {
 
 // compact takes a snapshot whenever enough log has been written, which truncates the log.
 func (n *Node) compact(ctx context.Context, c *consensus) {
-	for last := time.Now(); pause(ctx, calmTick); {
+	// One more follows the last that had news, to let go of the files that the idle store has reclaimed since.
+	for last, hadNews := time.Now(), false; pause(ctx, calmTick); {
 		if err := c.machine.with((*store.Replica).Err); err != nil {
 			n.fail(err)
 		}
 		covered := c.snapshots.index()
 		written := c.log.bytesAfter(covered) - c.log.bytesAfter(c.machine.applied.Load())
-		if written <= 0 || written < n.options.LogBytes && time.Since(last) < snapshotInterval {
+		if written <= 0 && !hadNews || written < n.options.LogBytes && time.Since(last) < snapshotInterval {
 			continue
 		}
-		last = time.Now()
+		last, hadNews = time.Now(), written > 0
 		if err := n.takeSnapshot(ctx, c); err != nil && ctx.Err() == nil {
 			n.options.Logger.Warn("cannot take a snapshot, so the log grows", "error", err)
 			pause(ctx, time.Second)

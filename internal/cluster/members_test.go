@@ -147,24 +147,34 @@ func TestASingleEngineSeedsAClusterThatGrowsShrinksAndIsSalvaged(t *testing.T) {
 	fails(t, c, "which is no majority", "cluster", "remove", other.Name)
 	fails(t, c, "cannot lead", "cluster", "handover", a.Name)
 	c.Run("pub", "jobs", "four")
+	backup, restored := filepath.Join(t.TempDir(), "backup"), filepath.Join(t.TempDir(), "restored")
+	c.Run("backup", backup, "--server", other.URL)
+	c.Run("restore", backup, "--data", restored)
 	salvaged := filepath.Join(t.TempDir(), "salvaged")
 	fails(t, c, "in use", "cluster", "salvage", other.Dir, salvaged)
 
 	d.Kill()
 	other.Kill()
 	contains(t, c.Run("cluster", "salvage", other.Dir, salvaged), "holds the data of node c")
-	e, err := engine.Open(salvaged, engine.Options{})
+	for _, dir := range []string{salvaged, restored} {
+		if got, want := waiting(t, dir), []string{"one", "bigbi", "two", "three", "four"}; !slices.Equal(got, want) {
+			t.Errorf("%s holds %v, want %v", dir, got, want)
+		}
+	}
+}
+
+// waiting returns how the messages of a single engine's queue begin.
+func waiting(t *testing.T, dir string) (got []string) {
+	t.Helper()
+	e, err := engine.Open(dir, engine.Options{})
 	must(t, err)
 	defer e.Close()
 	page, err := e.Peek(t.Context(), "jobs", queue.PeekOptions{})
 	must(t, err)
-	var got []string
 	for _, m := range page.Entries {
 		got = append(got, fmt.Sprintf("%.5s", m.Body))
 	}
-	if want := []string{"one", "bigbi", "two", "three", "four"}; !slices.Equal(got, want) {
-		t.Fatalf("the salvaged engine holds %v, want %v", got, want)
-	}
+	return got
 }
 
 func TestANodeThatDoesNotBelongIsRefusedAndItsFolderLeftUntouched(t *testing.T) {

@@ -6,7 +6,6 @@ import (
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
 // noteKey holds what a cluster keeps beside its engine's keys.
@@ -24,29 +23,9 @@ type Replica struct {
 	leading sync.Mutex
 }
 
-// openBare opens a database that has neither a batch nor a committer.
-func openBare(dir string, logger *slog.Logger, adjust func(*pebble.Options)) (*Store, error) {
-	s := &Store{dir: dir, fs: vfs.Default, health: newHealth(logger)}
-	options := s.pebbleOptions()
-	adjust(options)
-	err := s.guard(func() (err error) {
-		if err = s.fs.MkdirAll(dir, 0o700); err == nil {
-			s.db, err = pebble.Open(dir, options)
-		}
-		return err
-	})
-	if err != nil {
-		if s.db != nil {
-			_ = s.guard(s.db.Close) // the first error says more
-		}
-		return nil, explainOpen(dir, err)
-	}
-	return s, nil
-}
-
 // OpenReplica opens the checkpoint in dir, or an empty replica if there is none.
 func OpenReplica(dir string, logger *slog.Logger) (*Replica, error) {
-	base, err := openBare(dir, logger, func(o *pebble.Options) { o.DisableWAL = true })
+	base, err := openDB(dir, Options{Logger: logger}, func(o *pebble.Options) { o.DisableWAL = true })
 	if err != nil {
 		return nil, err
 	}
@@ -55,17 +34,33 @@ func OpenReplica(dir string, logger *slog.Logger) (*Replica, error) {
 
 // Apply writes a committed batch, which it copies.
 func (r *Replica) Apply(batch []byte) error {
+	if r.base.awaitCompactions(); r.base.Err() != nil {
+		return r.base.Err()
+	}
 	return r.base.guard(func() error {
 		b := r.base.db.NewBatch()
 		// Pebble writes into the bytes, which the log may be sending to another node.
 		if err := b.SetRepr(bytes.Clone(batch)); err != nil {
 			return err
 		}
+		defer r.base.reclaimer.committed(deletionsIn(b))
 		if err := b.Commit(pebble.NoSync); err != nil {
 			return err
 		}
 		return b.Close()
 	})
+}
+
+func deletionsIn(b *pebble.Batch) (count int64) {
+	for reader := b.Reader(); ; {
+		kind, _, _, ok, _ := reader.Next() // committing reports a batch that is damaged
+		if !ok {
+			return count
+		}
+		if kind == pebble.InternalKeyKindDelete || kind == pebble.InternalKeyKindRangeDelete {
+			count++
+		}
+	}
 }
 
 // Note returns what the last NoteBatch has set, or nil.
@@ -80,6 +75,7 @@ func NoteBatch(note []byte) []byte {
 
 // Flush puts what has been applied into files, so that a Checkpoint soon after has little to wait for.
 func (r *Replica) Flush() error {
+	defer r.base.await()()
 	return r.base.guard(func() error {
 		flushed, err := r.base.db.AsyncFlush()
 		if err != nil {
@@ -101,9 +97,6 @@ func (r *Replica) Checkpoint(dir string) error {
 	return r.base.guard(func() error { return r.base.db.Checkpoint(dir) })
 }
 
-// Failed is closed when the replica's database fails.
-func (r *Replica) Failed() <-chan struct{} { return r.base.Failed() }
-
 // Err returns why the database has failed, or nil.
 func (r *Replica) Err() error { return r.base.Err() }
 
@@ -111,7 +104,7 @@ func (r *Replica) Err() error { return r.base.Err() }
 func (r *Replica) Close() error {
 	r.leading.Lock()
 	defer r.leading.Unlock()
-	return r.base.guard(r.base.db.Close)
+	return r.base.closeDB()
 }
 
 // Lead returns a Store that reads the replica and commits through propose,
@@ -119,7 +112,7 @@ func (r *Replica) Close() error {
 // here, and does not keep it. The first error from propose fails the Store, as it is.
 func (r *Replica) Lead(propose func(batch []byte) error) (*Store, error) {
 	r.leading.Lock()
-	s := &Store{dir: r.base.dir, fs: r.base.fs, db: r.base.db, batch: r.base.db.NewIndexedBatch(), health: newHealth(r.logger)}
+	s := &Store{dir: r.base.dir, fs: r.base.fs, db: r.base.db, batch: r.base.db.NewIndexedBatch(), reclaimer: r.base.reclaimer, health: newHealth(r.logger)}
 	c := &replicated{Store: s, propose: propose, release: sync.OnceFunc(r.leading.Unlock)}
 	s.committer = c
 	if err := s.checkFormat(); err != nil {

@@ -15,7 +15,7 @@ type Journal struct{ base *Store }
 
 // OpenJournal opens or creates the journal in dir.
 func OpenJournal(dir string, logger *slog.Logger) (*Journal, error) {
-	base, err := openBare(dir, logger, func(o *pebble.Options) {
+	base, err := openDB(dir, Options{Logger: logger}, func(o *pebble.Options) {
 		o.CacheSize = 8 << 20 // entries are seldom read back
 		o.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.NoCompression }
 	})
@@ -56,6 +56,9 @@ func (j *Journal) DeleteRange(from, to []byte) error {
 }
 
 func (j *Journal) commit(b *pebble.Batch) error {
+	if j.base.awaitCompactions(); j.base.Err() != nil {
+		return j.base.Err()
+	}
 	// Apply would report a failed sync to the logger and return nil.
 	if err := j.base.guard(func() error {
 		if err := j.base.db.ApplyNoSyncWait(b, pebble.Sync); err != nil {
@@ -85,4 +88,4 @@ func (j *Journal) Sizes(from, to []byte, f func(key []byte, size int)) error {
 }
 
 // Close closes the database.
-func (j *Journal) Close() error { return j.base.guard(j.base.db.Close) }
+func (j *Journal) Close() error { return j.base.closeDB() }
