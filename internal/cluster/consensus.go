@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"runtime"
+	"strings"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -183,6 +184,8 @@ func (n *Node) entriesToKeep(c *consensus) uint64 {
 	return keep + mostUnapplied
 }
 
+// diskFailure leaves out the store's advice to a single engine: a node must never go on with a part of its log.
 func diskFailure(dir string, cause error) error {
-	return fmt.Errorf("the node has stopped, so as to confirm nothing that it cannot keep: %w; check the disk under %s and start again, on an empty folder if it is damaged", cause, dir)
+	what, _, _ := strings.Cut(cause.Error(), ": restore a backup")
+	return fmt.Errorf("the node has stopped, so as to confirm nothing that it cannot keep: %s; check the disk under %s and start again, on an empty folder if it is damaged", what, dir)
 }

@@ -90,11 +90,16 @@ func startLoad(t *testing.T, c *clustertest.Cluster) *load {
 		}
 		return status == http.StatusCreated, nil
 	})
-	nc, err := nats.Connect(c.URLs(), nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond), nats.PingInterval(time.Second))
-	must(t, err)
-	t.Cleanup(nc.Close)
+	var conns []*nats.Conn
+	for _, n := range nodes {
+		nc, err := nats.Connect(n.URL, nats.IgnoreDiscoveredServers(), nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond), nats.ReconnectBufSize(-1))
+		must(t, err)
+		t.Cleanup(nc.Close)
+		conns = append(conns, nc)
+	}
 	l.publish(ctx, "nats", func(m queue.Message, number int) (bool, error) {
-		reply, noAnswer := nc.RequestMsg(&nats.Msg{
+		conns = append(conns[1:], conns[0])
+		reply, noAnswer := conns[0].RequestMsg(&nats.Msg{
 			Subject: "qengine.pub.in", Data: m.Body, Header: nats.Header{queue.HeaderGroup: {m.Group}, queue.HeaderID: {"nats-" + strconv.Itoa(number)}},
 		}, time.Second)
 		if noAnswer == nil && !wire.EngineGone(wire.ReplyError(reply)) {

@@ -215,4 +215,15 @@ func TestANodeThatDoesNotBelongIsRefusedAndItsFolderLeftUntouched(t *testing.T) 
 	}
 	n.Dir, n.Args = own, nil
 	ours.StartAll()
+
+	n.Kill()
+	manifests, _ := filepath.Glob(filepath.Join(own, "raft-log", "MANIFEST-*"))
+	damaged := []byte(read(t, slices.Max(manifests)))
+	damaged[len(damaged)/2] ^= 1
+	must(t, os.WriteFile(slices.Max(manifests), damaged, 0o600))
+	n.Start()
+	_, said := n.AwaitExit()
+	if contains(t, said, "corrupt", "on an empty folder"); strings.Contains(said, "delete") {
+		t.Fatalf("a node must not go on with a part of its log: %s", said)
+	}
 }

@@ -102,7 +102,7 @@ func (n *Node) run() error {
 	}
 	c, err := n.openConsensus()
 	if err != nil {
-		return fmt.Errorf("cannot open the data folder %s: %w", n.options.Dir, err)
+		return diskFailure(n.options.Dir, err)
 	}
 	n.consensus.Store(c)
 	n.working.Go(func() { n.watchLeader(c) })
