@@ -39,6 +39,12 @@ func (s *Service) publish(r *request) error {
 	return nil
 }
 
+// A waitLane is publishes that end in the order they came, stored or timed out, so one goroutine answers them all.
+type waitLane struct {
+	queue string
+	wait  time.Duration
+}
+
 func (s *Service) publishWaiting(r *request, m queue.Message, wait time.Duration) error {
 	size := len(r.data)
 	if err := s.publishes.take(size); err != nil {
@@ -50,7 +56,7 @@ func (s *Service) publishWaiting(r *request, m queue.Message, wait time.Duration
 	}
 	ctx, cancel := context.WithTimeout(s.serving, wait)
 	pending := s.engine.PublishAsync(ctx, r.name, m, edge.WaitForRoom())
-	go func() {
+	s.waits.add(waitLane{r.name, wait}, func() {
 		defer s.calls.give(0)
 		defer s.publishes.give(size)
 		defer cancel()
@@ -62,7 +68,7 @@ func (s *Service) publishWaiting(r *request, m queue.Message, wait time.Duration
 			receipt.Err = errStopping()
 		}
 		r.sendReceipt(receipt)
-	}()
+	})
 	return nil
 }
 

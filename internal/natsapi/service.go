@@ -92,6 +92,7 @@ type Service struct {
 	calls       budget // plain calls, which Stop waits for
 	publishes   budget
 	receipts    lanes[struct{}]
+	waits       lanes[waitLane]
 	bodies      bodyStore
 	batches     batches
 	stop        sync.Once
