@@ -106,8 +106,8 @@ func (c *Client) DeleteProducer(ctx context.Context, name string) error {
 }
 
 // Apply makes the graph what d declares, all or nothing. It removes what an
-// earlier Apply declared and d does not, and never deletes messages. A
-// daemon's users and bridges are in d.Annex, so a d without one removes them.
+// earlier Apply declared and d does not, and never deletes messages. The
+// daemon's users and bridges stay, unless d has an Annex.
 func (c *Client) Apply(ctx context.Context, d graph.Definition, options graph.ApplyOptions) (graph.Changes, error) {
 	if err := d.Check(); err != nil {
 		return graph.Changes{}, err

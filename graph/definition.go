@@ -17,7 +17,8 @@ type Definition struct {
 	Queues    map[string]queue.Config `json:"queues"`
 	Selectors []selector.Config       `json:"selectors"`
 	// Annex is stored with the graph, atomically, and never read by the engine.
-	// The daemon keeps its bridges and users there. It is at most 4 MiB.
+	// The daemon keeps its bridges and users there. It is at most 4 MiB. Applying
+	// a definition without one keeps the stored one, so no program drops them by accident.
 	Annex []byte `json:"annex,omitempty"`
 }
 

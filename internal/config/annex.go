@@ -16,14 +16,6 @@ type Annex struct {
 	WSRM  WSRM          `json:"wsrm,omitzero"`
 }
 
-func (a Annex) encode() ([]byte, error) {
-	data, err := json.Marshal(a)
-	if string(data) == "{}" {
-		return nil, nil
-	}
-	return data, err
-}
-
 // DecodeAnnex reads the Annex of a definition that this package made. It refuses
 // a setting that it does not know, since ignoring one could widen access.
 func DecodeAnnex(data []byte) (Annex, error) {

@@ -3,6 +3,7 @@
 package config
 
 import (
+	"encoding/json"
 	"fmt"
 	"io"
 	"os"
@@ -89,7 +90,7 @@ func (p *parser) parse(data []byte) (graph.Definition, error) {
 		return graph.Definition{}, err
 	}
 	var err error
-	d.Annex, err = annex.encode()
+	d.Annex, err = json.Marshal(annex)
 	return d, err
 }
 

@@ -37,6 +37,7 @@ selectors:
 `
 
 var cleanGraph = graph.Definition{
+	Annex: []byte("{}"),
 	Queues: map[string]queue.Config{
 		"orders":  {Limit: 10_000, LimitBytes: 1 << 30, TTL: 7 * 24 * time.Hour},
 		"Packing": {Unmatched: queue.Hold},

@@ -133,7 +133,7 @@ func (a *application) carryOut(changes graph.Changes) {
 		c.closeQueue(c.queues[name], disposal{})
 	}
 	c.selfDestruct()
-	if key := []byte{keyAnnex}; !bytes.Equal(c.durable.get(key), d.Annex) {
+	if key := []byte{keyAnnex}; len(d.Annex) > 0 && !bytes.Equal(c.durable.get(key), d.Annex) {
 		c.durable.set(key, d.Annex)
 	}
 }

@@ -212,3 +212,13 @@ func TestAnOutboundSubjectIsOpenOnlyToTheConsumersOfItsQueue(t *testing.T) {
 		t.Errorf("a bridge called the API in an admin's account: %v", err)
 	}
 }
+
+func TestApplyingOnlyQueuesAndSelectorsKeepsTheUsers(t *testing.T) {
+	d := startDaemon(t, usersFile)
+	ask(t, d.signIn("ops-secret"), plain("qengine.apply", `{"queues": {"extra": {}}}`), "")
+	callHTTP(t, d.HTTPURL(), "ops-secret", "GET /v1/queues/extra", "", 200)
+	callHTTP(t, d.HTTPURL(), "", "GET /v1/stats", "", 401)
+
+	callHTTP(t, d.HTTPURL(), "ops-secret", "POST /v1/apply", "queues: {extra: }", 200)
+	callHTTP(t, d.HTTPURL(), "", "GET /v1/stats", "", 200) // a whole file without users does remove them
+}

@@ -66,14 +66,21 @@ func (s *service) start(ctx context.Context, annex config.Annex, file *graph.Def
 
 // apply stores a graph and then runs its annex. After an error nothing has changed.
 func (s *service) apply(ctx context.Context, d graph.Definition, o graph.ApplyOptions) (graph.Changes, error) {
-	annex, err := config.DecodeAnnex(d.Annex)
-	if err != nil {
-		return graph.Changes{}, err
-	}
 	s.applying.Lock()
 	defer s.applying.Unlock()
 	if s.stopping.Load() {
 		return graph.Changes{}, errStopping()
+	}
+	if len(d.Annex) == 0 {
+		stored, err := s.env.Engine.Graph(ctx)
+		if err != nil {
+			return graph.Changes{}, err
+		}
+		d.Annex = stored.Annex
+	}
+	annex, err := config.DecodeAnnex(d.Annex)
+	if err != nil {
+		return graph.Changes{}, err
 	}
 	if err := s.check(annex); err != nil {
 		return graph.Changes{}, err
