@@ -47,7 +47,7 @@ func (w *world) count() census {
 			if e.State == queue.Parked {
 				w.coverage["parked"]++
 			}
-			if !w.checkLenders(serial, e) {
+			if !w.checkLenders(name, serial, e) {
 				c.homes[serial]++
 				c.hidden--
 				c.durable[serial] = c.durable[serial] || !q.Config.Memory
@@ -59,13 +59,14 @@ func (w *world) count() census {
 }
 
 // checkLenders reports whether e is borrowed from another queue.
-func (w *world) checkLenders(serial int, e *queue.Entry) (borrowed bool) {
+func (w *world) checkLenders(queueName string, serial int, e *queue.Entry) (borrowed bool) {
+	// A recall leaves alone what a consumer has in hand, and so what it then rejects: that waits for room, or is in dead-letter already.
+	stays := e.State == queue.Lent || e.Reason == string(deadletter.Rejected) || queueName == queue.DeadLetter && e.Attempts > 0
 	for _, name := range e.Owed {
 		if strings.HasPrefix(name, "p") { // a producer
 			continue
 		}
-		// What a consumer had in hand stays there, or has been rejected and waits for room.
-		if _, exists := w.stats.Selectors[name]; !exists && e.State != queue.Lent && e.Reason != string(deadletter.Rejected) {
+		if _, exists := w.stats.Selectors[name]; !exists && !stays {
 			w.require(false, "message %d was not recalled when %s was deleted", serial, name)
 		}
 		borrowed = true

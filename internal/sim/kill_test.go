@@ -77,7 +77,7 @@ func TestKillDaemonUnderLoad(t *testing.T) {
 
 func connect(t *testing.T, d *testbin.Daemon) *client.Client {
 	// A client lasts for one life of the daemon, so that no retry of its own hides a loss.
-	c, err := client.Connect(t.Context(), d.URL, client.Options{NATS: []nats.Option{nats.NoReconnect()}})
+	c, err := client.Connect(t.Context(), d.URL, client.Options{NATS: []nats.Option{nats.NoReconnect(), nats.Timeout(time.Minute)}})
 	if err != nil {
 		t.Fatal(err)
 	}

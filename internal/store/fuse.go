@@ -33,6 +33,8 @@ func newFuse(base vfs.FS, dir string, h *health) *fuse {
 	return &fuse{FS: base, health: h, dir: base.PathDir(base.PathJoin(dir, "file")), witness: &witness{fs: base, dir: dir}}
 }
 
+func (f *fuse) blown() bool { return f.Err() != nil }
+
 // guards reports whether name is the store's folder or in it. A checkpoint is not.
 func (f *fuse) guards(name string) bool {
 	return f.PathDir(name) == f.dir || f.PathDir(f.PathJoin(name, "file")) == f.dir
@@ -60,7 +62,7 @@ func (f *fuse) mayRetry(name string, err error) bool {
 	}
 	f.noisy.Do(func() { f.logger.Warn("the store has no room to rewrite its files, and keeps trying", "file", name) })
 	f.pause(retryPause)
-	return f.Err() == nil
+	return !f.blown()
 }
 
 // absorb fails the store for an error in changing the named file, and returns what Pebble gets instead.
@@ -116,9 +118,10 @@ func (f *fuse) create(name string, category vfs.DiskWriteCategory, open func() (
 	}
 	compacts := isTable(name) && category != "pebble-memtable-flush"
 	file := &fusedFile{File: nowhere{}, fuse: f, name: name, yields: compacts && !isBlob(name)}
-	if err := f.Err(); err != nil && compacts { // a compaction is of no use now, and may be long
-		return nil, err
-	} else if err != nil {
+	if f.blown() {
+		if compacts { // it is of no use now, and may be long
+			return nil, f.Err()
+		}
 		return file, nil
 	}
 	// Pebble panics on an error in finishing a blob file, so one can yield only before it begins.
@@ -140,7 +143,7 @@ func (f *fuse) Remove(name string) error {
 	if !f.guards(name) {
 		return f.FS.Remove(name)
 	}
-	if f.Err() != nil {
+	if f.blown() {
 		return nil
 	}
 	if err := f.witness.forget(f.PathBase(name)); err != nil {
@@ -157,7 +160,7 @@ func (f *fuse) Rename(old, name string) error {
 	if !f.guards(name) {
 		return f.FS.Rename(old, name)
 	}
-	if f.Err() != nil {
+	if f.blown() {
 		return nil
 	}
 	return f.absorb(name, f.FS.Rename(old, name))

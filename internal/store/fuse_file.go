@@ -22,7 +22,7 @@ type fusedFile struct {
 }
 
 func (f *fusedFile) Write(p []byte) (int, error) {
-	if f.fuse.Err() != nil {
+	if f.fuse.blown() {
 		return len(p), nil
 	}
 	f.log.add(p)
@@ -46,7 +46,7 @@ func (f *fusedFile) Sync() error     { return f.sync(f.File.Sync) }
 func (f *fusedFile) SyncData() error { return f.sync(f.File.SyncData) }
 
 func (f *fusedFile) sync(sync func() error) error {
-	if f.fuse.Err() != nil {
+	if f.fuse.blown() {
 		return nil
 	}
 	err := sync()
@@ -57,7 +57,7 @@ func (f *fusedFile) sync(sync func() error) error {
 }
 
 func (f *fusedFile) SyncTo(length int64) (fullSync bool, err error) {
-	if f.fuse.Err() != nil {
+	if f.fuse.blown() {
 		return false, nil
 	}
 	fullSync, err = f.File.SyncTo(length)

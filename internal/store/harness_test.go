@@ -53,7 +53,7 @@ func open(t *testing.T, files vfs.FS, options ...engine.Options) *rig {
 	r, err := tryOpen(t, files, append(options, engine.Options{})[0])
 	ok(t, err)
 	if _, err := r.Queue(r.ctx, "jobs"); err != nil {
-		ok(t, r.DeclareQueue(r.ctx, "jobs", queue.Config{}))
+		ok(t, r.DeclareQueue(r.ctx, "jobs", queue.Config{AckWait: time.Hour}))
 	}
 	return r
 }
