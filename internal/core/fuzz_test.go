@@ -50,6 +50,7 @@ func FuzzStoredValue(f *testing.F) {
 	var keys [][]byte
 	_ = kv.Scan([]byte{0}, []byte{0xff}, func(key, value []byte) bool { // memory does not fail
 		f.Add(uint8(len(keys)), bytes.Clone(value[:min(len(value), 500)]))
+		f.Add(uint8(len(keys)), []byte("{}"))
 		keys = append(keys, bytes.Clone(key))
 		return true
 	})

@@ -72,7 +72,7 @@ func (c *Core) loadSelectors() {
 		must(json.Unmarshal(value, &rec))
 		s := c.newSelector(keyNumber(key, 0), rec)
 		switch {
-		case rec.Source != 0 && s.source == nil, rec.Target != 0 && s.target == nil:
+		case s.source == nil && (rec.Source != 0 || s.producer == nil), s.target == nil && (rec.Target != 0 || s.producer != nil):
 			damaged("the selector %q names a queue that does not exist", rec.Config.Name)
 		case s.producer != nil:
 			c.linkProducer(s)
