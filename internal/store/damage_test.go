@@ -5,6 +5,7 @@ import (
 	"errors"
 	"flag"
 	"io"
+	"maps"
 	"strconv"
 	"strings"
 	"testing"
@@ -70,9 +71,10 @@ func readAll(t *testing.T, disk vfs.FS, damage string) (noticed bool) {
 		defer r.Close()
 		bodies, err = r.contents("jobs")
 	}
-	if err != nil {
-		fails(t, err, engine.ErrStore)
+	if errors.Is(err, engine.ErrStore) {
 		return true
+	} else if err != nil {
+		t.Fatalf("with %s: %v", damage, err)
 	}
 	for i := range stored {
 		if len(bodies) != stored || bodies[i] != strconv.Itoa(i) {
@@ -106,6 +108,25 @@ func TestMissingOrCutFileIsAnErrorNeverAShorterQueue(t *testing.T) {
 		readAll(t, diskWith(t, files, name, nil), name+" missing")
 		readAll(t, diskWith(t, files, name, data[:len(data)/2]), name+" cut")
 	}
+}
+
+func TestMissingMarkerDeletesNoTable(t *testing.T) {
+	files := damageable(t)
+	maps.DeleteFunc(files, func(name string, _ []byte) bool { return strings.HasPrefix(name, "marker.") })
+	disk := diskWith(t, files, "", nil)
+	_, err := tryOpen(t, disk, engine.Options{})
+	fails(t, err, engine.ErrStore, "marker.manifest", "missing")
+	if names, err := disk.List(dir); err != nil || len(names) != len(files) {
+		t.Errorf("of %d files, %v are left: %v", len(files), names, err)
+	}
+}
+
+func TestReclaimingLeavesAUsersLogAlone(t *testing.T) {
+	disk := diskWith(t, map[string][]byte{"qengine.log": nil}, "", nil)
+	r := open(t, disk)
+	ok(t, r.store.Compact(r.ctx))
+	_, err := disk.Stat(disk.PathJoin(dir, "qengine.log"))
+	ok(t, err)
 }
 
 func TestDamagedLogStaysAsItIsUntilTheOperatorGivesItUp(t *testing.T) {

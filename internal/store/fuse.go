@@ -48,8 +48,11 @@ func syncDir(files vfs.FS, name string) error {
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-func isBlob(name string) bool  { return strings.HasSuffix(name, ".blob") }
-func isTable(name string) bool { return strings.HasSuffix(name, ".sst") || isBlob(name) }
+const markerPrefix = "marker.manifest."
+
+func isMarker(name string) bool { return strings.HasPrefix(name, markerPrefix) }
+func isBlob(name string) bool   { return strings.HasSuffix(name, ".blob") }
+func isTable(name string) bool  { return strings.HasSuffix(name, ".sst") || isBlob(name) }
 
 func isNoRoom(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
@@ -86,7 +89,7 @@ func (f *fuse) hasRoom(bytes uint64) error {
 func (f *fuse) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	return f.create(name, category, func() (vfs.File, error) {
 		// Pebble syncs the folder only after the marker, which a power cut could keep without its manifest.
-		if strings.HasPrefix(f.PathBase(name), "marker.manifest.") {
+		if isMarker(f.PathBase(name)) {
 			if err := syncDir(f.FS, f.PathDir(name)); err != nil {
 				return nil, err
 			}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -74,6 +75,9 @@ func (s *Store) openPebble(adjust func(*pebble.Options)) (err error) {
 	if s.lock, err = pebble.LockDirectory(s.dir, s.fs); err != nil {
 		return err
 	}
+	if err := s.checkMarker(); err != nil {
+		return err
+	}
 	if err := s.fuse.witness.check(); err != nil {
 		return err
 	}
@@ -83,6 +87,16 @@ func (s *Store) openPebble(adjust func(*pebble.Options)) (err error) {
 	s.throttle.mostLevels, s.throttle.compacted = int32(options.L0StopWritesThreshold-stallMargin), make(chan struct{}, 1)
 	defer s.await()() // opening flushes the log
 	s.db, err = pebble.Open(s.dir, options)
+	return err
+}
+
+// checkMarker refuses data without the file that names its manifest. Pebble would start afresh, and delete the tables.
+func (s *Store) checkMarker() error {
+	names, err := s.fs.List(s.dir)
+	hasData := slices.ContainsFunc(names, func(name string) bool { return isTable(name) || isLog(name) })
+	if hasData && !slices.ContainsFunc(names, isMarker) {
+		return queue.ErrStore.Withf("the data folder %s has data files, and its file %s* is missing: restore a backup, or use an empty folder", s.dir, markerPrefix)
+	}
 	return err
 }
 

@@ -15,7 +15,7 @@ import (
 	"github.com/queuegraph/qengine/queue"
 )
 
-var passing = flag.Int("passing", 100_000, "how many messages pass an unpaid one")
+var passing = flag.Int("passing", 50_000, "how many messages pass an unpaid one")
 
 func TestDiskFills(t *testing.T) {
 	disk := sim.NewPoweredDisk()

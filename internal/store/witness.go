@@ -55,7 +55,12 @@ func (e *extent) add(p []byte) {
 }
 
 func isManifest(name string) bool { return strings.HasPrefix(name, "MANIFEST-") }
-func isLog(name string) bool      { return strings.HasSuffix(name, ".log") }
+
+// isLog tells a write-ahead log from any other log that a user may keep in the folder.
+func isLog(name string) bool {
+	number, found := strings.CutSuffix(name, ".log")
+	return found && len(number) >= 6 && strings.Trim(number, "0123456789") == ""
+}
 
 // begin returns the extent of a new file, or nil if it is of no interest.
 func (w *witness) begin(name string) *extent {
