@@ -67,13 +67,13 @@ func parseCount(text string, least, most int64) (int64, error) {
 }
 
 // timeFlag reads a point in time, or a duration that is counted from now in the given direction.
-func timeFlag(to *time.Time, direction time.Duration) pflag.Value {
+func timeFlag(to *time.Time, direction int) pflag.Value {
 	return parsed[time.Time]{to, func(text string) (time.Time, error) { return parseTime(text, direction) }}
 }
 
-func parseTime(text string, direction time.Duration) (time.Time, error) {
+func parseTime(text string, direction int) (time.Time, error) {
 	if d, err := units.ParseDuration(text); err == nil {
-		return time.Now().Add(direction * d), nil
+		return time.Now().Add(time.Duration(direction) * d), nil
 	}
 	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05", "2006-01-02T15:04", time.DateOnly} {
 		if t, err := time.ParseInLocation(layout, strings.Replace(text, " ", "T", 1), time.Local); err == nil {

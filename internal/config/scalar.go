@@ -89,12 +89,6 @@ func (v value) count(least, most int) int {
 	return int(n)
 }
 
-// size reads a number of bytes.
-func (v value) size() int64 {
-	n, _ := parsed(v, units.ParseSize)
-	return n
-}
-
 // duration reads a duration from 0 to 10 years.
 func (v value) duration() time.Duration {
 	d, _ := parsed(v, units.ParseDuration)
