@@ -110,6 +110,10 @@ func (c *Core) leaveRoute(s *selectorState) {
 func (c *Core) refresh(s *selectorState) {
 	r := s.route
 	if r == nil {
+		// An exception selector that was an ordinary one may have had its window full of earlier loans.
+		if s.Config.When != "" && !s.Deleted && s.open() {
+			c.graphChanged(s.source)
+		}
 		return
 	}
 	switch can := s.waitsFor == nil && s.open(); {
