@@ -45,7 +45,7 @@ type handover struct {
 
 var errDeposed = queue.ErrUnavailable.Withf("the leader has changed or lost its majority, and a call that was under way may or may not have taken effect: try again shortly")
 
-func (l *leadership) init() {
+func (l *leadership) initLeadership() {
 	l.handovers = make(chan handover)
 	l.begin(member{}, 0)
 }

@@ -30,8 +30,12 @@ selectors:
   - {name: hop, from: in, move: work}
 `
 
-// pace keeps each publisher from taking the whole machine.
-const pace = 10 * time.Millisecond
+const (
+	// pace keeps each publisher from taking the whole machine.
+	pace = 10 * time.Millisecond
+	// mostAhead bounds a group's backlog, which drains by one message for each round trip.
+	mostAhead = 20
+)
 
 func must(t testing.TB, err error) {
 	t.Helper()
@@ -117,6 +121,9 @@ func (l *load) publish(ctx context.Context, group string, try func(m queue.Messa
 	l.publishing.Go(func() {
 		ticks := time.Tick(pace)
 		for number := 1; ctx.Err() == nil; number++ {
+			for l.missing(map[string]int{group: number}, -mostAhead) != nil && ctx.Err() == nil {
+				<-ticks
+			}
 			m := queue.Message{Group: group, Body: fmt.Appendf(nil, "%d %s", number, strings.Repeat("x", 500))}
 			for confirmed := false; !confirmed; <-ticks {
 				var err error

@@ -66,7 +66,7 @@ func Open(o Options) (*Node, error) {
 		o.Logger.Warn("the cluster's traffic has no TLS, so whoever can reach it may read and rewrite every message: give --cluster-cert, --cluster-key and --cluster-ca", "address", o.Listen)
 	}
 	n.life, n.endLife = context.WithCancelCause(context.Background())
-	n.leadership.init()
+	n.initLeadership()
 	n.survey = newSurvey(n.gate, n.committed, n.reachChanged)
 	n.working.Go(func() { n.gate.serve(n.life, listener) })
 	n.serveControl()

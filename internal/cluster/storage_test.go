@@ -49,7 +49,8 @@ func (m *machine) expectNote(t *testing.T, want string) {
 
 func TestTheWorkOfAnEarlierTermIsVoid(t *testing.T) {
 	m := newMachine(t)
-	if kept, void := m.Apply(noteEntry(1, 2, 2, "current")), m.Apply(noteEntry(2, 2, 4, "stale")); kept != nil || void != errVoid {
+	kept := m.Apply(noteEntry(1, 2, 2, "current"))
+	if void, _ := m.Apply(noteEntry(2, 2, 4, "stale")).(error); kept != nil || !errors.Is(void, errVoid) {
 		t.Fatalf("got %v and %v", kept, void)
 	}
 	m.expectNote(t, "current")
