@@ -167,7 +167,6 @@ func (r rig) fill() {
 	r.publish("orders", largeBody, queue.Message{Address: "orders.large"})
 	r.publish("timed", "delayed", queue.Message{Delay: 20 * time.Minute})
 	r.publish("timed", "mortal", queue.Message{Delay: time.Hour, TTL: 30 * time.Minute})
-	r.publish("fleeting", "forgotten", queue.Message{})
 
 	producer, err := r.e.Produce(ctx, "held", edge.ProducerConfig{Name: "feed", Credit: 5})
 	r.check(err)
@@ -177,7 +176,12 @@ func (r rig) fill() {
 	r.next(holder)
 	_, err = holder.Settle(ctx, edge.Settlement{State: map[string][]byte{"cursor": []byte("42")}})
 	r.check(err)
+}
 
+// fillLog follows a reopening, which has moved what fill left into tables.
+func (r rig) fillLog() {
+	ctx := r.Context()
+	r.publish("fleeting", "forgotten", queue.Message{})
 	for i := range wideQueues {
 		name := fmt.Sprint("wide", i)
 		r.check(r.e.DeclareQueue(ctx, name, queue.Config{}))
@@ -188,7 +192,12 @@ func (r rig) fill() {
 
 func TestThisBuildDrainsWhatItStores(t *testing.T) {
 	dir := t.TempDir()
-	synctest.Test(t, func(t *testing.T) { open(t, dir).fill() })
+	synctest.Test(t, func(t *testing.T) {
+		first := open(t, dir)
+		first.fill()
+		first.check(first.e.Close())
+		open(t, dir).fillLog()
+	})
 	if *record {
 		f, err := os.OpenFile(folderOf(store.FormatVersion), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
 		rig{T: t}.check(err)
