@@ -15,8 +15,8 @@ import (
 // maxNameBytes leaves room in a return address for the request's reply subject.
 const maxNameBytes = 100
 
-// SubjectConfig describes a bridge from a subject into a queue.
-type SubjectConfig struct {
+// FromSubjectConfig describes a bridge from a subject into a queue.
+type FromSubjectConfig struct {
 	// Subject may have wildcards.
 	Subject string
 	Queue   string
@@ -39,7 +39,7 @@ type SubjectConfig struct {
 }
 
 // Check reports every mistake in c.
-func (c *SubjectConfig) Check() error {
+func (c *FromSubjectConfig) Check() error {
 	var m mistakes
 	m.checkNames(c.Queue, c.Name)
 	if m.add(subject.CheckPattern(c.Subject)) && c.API != "" {
@@ -49,8 +49,8 @@ func (c *SubjectConfig) Check() error {
 	return errors.Join(m...)
 }
 
-// StreamConfig describes a bridge from a JetStream stream into a queue.
-type StreamConfig struct {
+// FromStreamConfig describes a bridge from a JetStream stream into a queue.
+type FromStreamConfig struct {
 	Stream string
 	Queue  string
 	// Name tells a queue's inbound bridges apart, and is Queue by default. Stats shows the producer "nats.in.NAME".
@@ -64,7 +64,7 @@ type StreamConfig struct {
 	Domain string
 	// Credit is the most messages that are pulled and not yet processed, 1024 by default.
 	Credit int
-	// IgnoreReturnAddress is as in [SubjectConfig].
+	// IgnoreReturnAddress is as in [FromSubjectConfig].
 	IgnoreReturnAddress bool
 
 	// KeepTrying starts the bridge although the stream is missing or denied, which is then trouble and not an error.
@@ -74,7 +74,7 @@ type StreamConfig struct {
 }
 
 // Check reports every mistake in c.
-func (c *StreamConfig) Check() error {
+func (c *FromStreamConfig) Check() error {
 	var m mistakes
 	m.checkNames(c.Queue, c.Name)
 	m.checkJetStreamName("stream", c.Stream)
@@ -97,8 +97,8 @@ const (
 	ConfirmStream Confirm = "stream" // a JetStream stream has stored it
 )
 
-// OutConfig describes a bridge from a queue to a subject.
-type OutConfig struct {
+// ToSubjectConfig describes a bridge from a queue to a subject.
+type ToSubjectConfig struct {
 	Queue string
 	// Subject has no wildcards. A last token "@address" stands for each message's
 	// address. "NAME.pub.QUEUE" links to a queue of the engine of that name.
@@ -128,7 +128,7 @@ type OutConfig struct {
 }
 
 // Check reports every mistake in c.
-func (c *OutConfig) Check() error {
+func (c *ToSubjectConfig) Check() error {
 	var m mistakes
 	m.checkNames(c.Queue, c.Name)
 	if m.add(subject.CheckTarget(c.Subject)) {
@@ -145,9 +145,9 @@ func (c *OutConfig) Check() error {
 }
 
 // toEngine reports whether the subject has the form of an engine's publish subject.
-func (c *OutConfig) toEngine() bool { return subject.PublishQueue(c.Subject) != "" }
+func (c *ToSubjectConfig) toEngine() bool { return subject.PublishQueue(c.Subject) != "" }
 
-func (c *OutConfig) confirm() Confirm {
+func (c *ToSubjectConfig) confirm() Confirm {
 	if c.toEngine() {
 		return cmp.Or(c.Confirm, ConfirmReply)
 	}

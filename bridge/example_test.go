@@ -49,7 +49,7 @@ func ExampleFromSubject() {
 	e, nc, stop := setUp(ctx)
 	defer stop()
 
-	in, err := bridge.FromSubject(ctx, e, nc, bridge.SubjectConfig{Subject: "shop.orders.>", Queue: "orders"})
+	in, err := bridge.FromSubject(ctx, e, nc, bridge.FromSubjectConfig{Subject: "shop.orders.>", Queue: "orders"})
 	check(err)
 	defer in.Close()
 
@@ -70,7 +70,7 @@ func ExampleFromSubject_replies() {
 	e, nc, stop := setUp(ctx)
 	defer stop()
 
-	in, err := bridge.FromSubject(ctx, e, nc, bridge.SubjectConfig{Subject: "shop.quote", Queue: "orders", Replies: true})
+	in, err := bridge.FromSubject(ctx, e, nc, bridge.FromSubjectConfig{Subject: "shop.quote", Queue: "orders", Replies: true})
 	check(err)
 	defer in.Close()
 
@@ -102,7 +102,7 @@ func ExampleFromStream() {
 	_, err = js.Publish(ctx, "shop.orders.eu", []byte("tea"))
 	check(err)
 
-	in, err := bridge.FromStream(ctx, e, nc, bridge.StreamConfig{Stream: "ORDERS", Queue: "orders"})
+	in, err := bridge.FromStream(ctx, e, nc, bridge.FromStreamConfig{Stream: "ORDERS", Queue: "orders"})
 	check(err)
 	defer in.Close()
 
@@ -126,7 +126,7 @@ func ExampleToSubject() {
 	})
 	check(err)
 
-	out, err := bridge.ToSubject(ctx, e, nc, bridge.OutConfig{Queue: "orders", Subject: "warehouse.@address", Confirm: bridge.ConfirmReply})
+	out, err := bridge.ToSubject(ctx, e, nc, bridge.ToSubjectConfig{Queue: "orders", Subject: "warehouse.@address", Confirm: bridge.ConfirmReply})
 	check(err)
 	defer out.Close()
 

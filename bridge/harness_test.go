@@ -105,17 +105,17 @@ func (w *world) keep(b *Bridge, err error) *Bridge {
 	return b
 }
 
-func (w *world) fromSubject(c SubjectConfig) *Bridge {
+func (w *world) fromSubject(c FromSubjectConfig) *Bridge {
 	w.t.Helper()
 	return w.keep(FromSubject(w.t.Context(), w.e, w.nc, c))
 }
 
-func (w *world) fromStream(c StreamConfig) *Bridge {
+func (w *world) fromStream(c FromStreamConfig) *Bridge {
 	w.t.Helper()
 	return w.keep(FromStream(w.t.Context(), w.e, w.nc, c))
 }
 
-func (w *world) toSubject(c OutConfig) *Bridge {
+func (w *world) toSubject(c ToSubjectConfig) *Bridge {
 	w.t.Helper()
 	return w.keep(ToSubject(w.t.Context(), w.e, w.nc, c))
 }

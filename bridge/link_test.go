@@ -28,7 +28,7 @@ func TestALinkCarriesTheEnvelopeAndTellsEqualIdsApart(t *testing.T) {
 	w := newLinkedWorld(t, queue.Config{})
 	sent := queue.Message{ID: "same", Address: "orders.eu", ReturnAddress: "back", Group: "g", Priority: 3, TTL: time.Hour, Headers: queue.Headers{"a": {"1", "2"}}}
 	w.put("near", sent, sent)
-	w.toSubject(OutConfig{Queue: "near", Subject: "qengine.pub.far"})
+	w.toSubject(ToSubjectConfig{Queue: "near", Subject: "qengine.pub.far"})
 	for _, got := range takeFrom(t, w.Engine, "far", 2) {
 		if got.TTL <= 0 || got.TTL >= time.Hour {
 			t.Errorf("the time to live is %s", got.TTL)
@@ -45,7 +45,7 @@ func TestAFullQueueInAnotherEngineHoldsTheSenderBack(t *testing.T) {
 			w := newLinkedWorld(t, queue.Config{Limit: 5})
 			ok(t, w.Engine.DeclareSelector(t.Context(), selector.Config{Name: "spill", From: "far", When: selector.DeadLetter, Move: queue.DeadLetter}))
 			w.publish("near", numbers(1, 100)...)
-			w.toSubject(OutConfig{Queue: "near", Subject: "qengine.pub.far", Credit: 20, Timeout: timeout})
+			w.toSubject(ToSubjectConfig{Queue: "near", Subject: "qengine.pub.far", Credit: 20, Timeout: timeout})
 			w.untilHolds("near", 95)
 			w.untilWhy("near", "no room")
 			equal(t, [2]int64{w.farStats("far").Waiting, w.farStats(queue.DeadLetter).Waiting}, [2]int64{5, 0})
@@ -64,7 +64,7 @@ func TestAFullQueueInAnotherEngineHoldsTheSenderBack(t *testing.T) {
 func TestALinkRepeatsNothingThroughCutsAndRestarts(t *testing.T) {
 	t.Parallel()
 	w := newLinkedWorld(t, queue.Config{})
-	proxy, config := w.viaProxy(), OutConfig{Queue: "near", Subject: "qengine.pub.far", Credit: 50}
+	proxy, config := w.viaProxy(), ToSubjectConfig{Queue: "near", Subject: "qengine.pub.far", Credit: 50}
 	w.toSubject(config)
 	w.publish("near", "1")
 	w.untilHolds("near", 0)
@@ -92,7 +92,7 @@ func TestALinkToAMissingQueueNamesItAndLeavesOneCopy(t *testing.T) {
 	t.Parallel()
 	w := newLinkedWorld(t, queue.Config{})
 	w.publish("near", "a", "b")
-	w.toSubject(OutConfig{Queue: "near", Subject: "qengine.pub.afar"})
+	w.toSubject(ToSubjectConfig{Queue: "near", Subject: "qengine.pub.afar"})
 	w.untilWhy("near", `no queue "afar"`)
 	w.untilHolds("near", 0)
 	equal(t, w.farStats(queue.DeadLetter).Waiting, 2)

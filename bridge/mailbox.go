@@ -39,7 +39,7 @@ type mailbox struct {
 	sender *Bridge
 }
 
-func openMailbox(ctx context.Context, e *engine.Engine, nc *nats.Conn, config SubjectConfig) (*mailbox, error) {
+func openMailbox(ctx context.Context, e *engine.Engine, nc *nats.Conn, config FromSubjectConfig) (*mailbox, error) {
 	m := &mailbox{name: replyPrefix + config.Name}
 	consumer, err := e.Consume(ctx, m.name, edge.ConsumerConfig{
 		Name: m.name, Owner: owner, Hold: true, Credit: outCredit,

@@ -27,7 +27,7 @@ const (
 // Each message is sent at least once, with a Nats-Msg-Id that names this engine,
 // the queue and its position there, and is paid for when config.Confirm is met.
 // While the connection is down or nobody responds, messages wait and use up no attempts.
-func ToSubject(ctx context.Context, e *engine.Engine, nc *nats.Conn, config OutConfig) (*Bridge, error) {
+func ToSubject(ctx context.Context, e *engine.Engine, nc *nats.Conn, config ToSubjectConfig) (*Bridge, error) {
 	if err := cmp.Or(config.Check(), checkConn(nc)); err != nil {
 		return nil, err
 	}
@@ -70,7 +70,7 @@ func ToSubject(ctx context.Context, e *engine.Engine, nc *nats.Conn, config OutC
 }
 
 // aim sets how the outlet makes a NATS message of a delivery.
-func (o *outlet) aim(config OutConfig) {
+func (o *outlet) aim(config ToSubjectConfig) {
 	prefix, byAddress := subject.CutAddress(config.Subject)
 	s := &stamper{
 		origin: originOf(o.engine.ID(), config.Queue), token: config.Token,

@@ -19,7 +19,7 @@ const stallPatience = time.Second
 // A requester pays for a message once the answer to it says so.
 type requester struct {
 	*outlet
-	config   OutConfig
+	config   ToSubjectConfig
 	toEngine bool
 	inbox    string // the start of each reply subject, which ends in a serial number
 	listener *listener
@@ -36,7 +36,7 @@ type requester struct {
 	graphVersion uint64
 }
 
-func newRequester(nc *nats.Conn, config OutConfig) *requester {
+func newRequester(nc *nats.Conn, config ToSubjectConfig) *requester {
 	r := &requester{
 		config: config, toEngine: config.Confirm == ConfirmReply && config.toEngine(), inbox: nc.NewInbox() + ".",
 		answers: make(chan *nats.Msg, fetchSize), stopped: make(chan struct{}),

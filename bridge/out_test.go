@@ -43,7 +43,7 @@ func TestMessagesLeaveInOrderUnderIdsOfTheirOwn(t *testing.T) {
 			w.put("q", queue.Message{ID: "same", Address: "eu." + body, Body: []byte(body), Headers: queue.Headers{"nats-msg-id": {"same"}}})
 		}
 		w.publish("q", numbers(4, 3000)...)
-		b := w.toSubject(OutConfig{Queue: "q", Subject: "out.@address", Confirm: confirm})
+		b := w.toSubject(ToSubjectConfig{Queue: "q", Subject: "out.@address", Confirm: confirm})
 		w.untilHolds("q", 0)
 		w.untilCount("nats.out.q", "confirmed", 3000)
 		first := heard.await(3000)[0]
@@ -56,7 +56,7 @@ func TestMessagesLeaveInOrderUnderIdsOfTheirOwn(t *testing.T) {
 		<-b.Done()
 		ok(t, w.e.DeclareQueue(t.Context(), "q", queue.Config{}))
 		w.publish("q", "3001")
-		w.toSubject(OutConfig{Queue: "q", Subject: "out.@address", Confirm: confirm})
+		w.toSubject(ToSubjectConfig{Queue: "q", Subject: "out.@address", Confirm: confirm})
 		heard.await(3001)
 		equal(t, heard.distinct(), numbers(1, 3001))
 	})
@@ -66,7 +66,7 @@ func TestAnOutageLosesNothingAndCostsNoAttempt(t *testing.T) {
 	eachConfirm(t, func(t *testing.T, confirm Confirm, farEnd func(*world) *ear) {
 		w := newJetStreamWorld(t, queues{"q": {MaxAttempts: 1}})
 		proxy, heard := w.viaProxy(), farEnd(w)
-		w.toSubject(OutConfig{Queue: "q", Subject: "out.a", Confirm: confirm, Credit: 50})
+		w.toSubject(ToSubjectConfig{Queue: "q", Subject: "out.a", Confirm: confirm, Credit: 50})
 		// First what is sent is lost, and then what confirms it.
 		for i, valve := range []*apitest.Valve{&proxy.Up, &proxy.Down} {
 			w.publish("q", numbers(200*i+1, 200*i+100)...)
@@ -104,14 +104,14 @@ func TestADeniedSubjectIsNamedAndHoldsUpNoOther(t *testing.T) {
 		w := newRestrictedWorld(t, []string{"out.secret.*"}, nil, queues{"fixed": {MaxAttempts: 1}, "mixed": {MaxAttempts: 1}})
 		heard := farEnd(w)
 		w.publish("fixed", "a", "b")
-		b := w.toSubject(OutConfig{Queue: "fixed", Subject: "out.secret.x", Confirm: confirm, Timeout: timeoutFor(confirm)})
+		b := w.toSubject(ToSubjectConfig{Queue: "fixed", Subject: "out.secret.x", Confirm: confirm, Timeout: timeoutFor(confirm)})
 		w.untilWhy("fixed", `denies permission to publish to "out.secret.x"`)
 		ok(t, b.Close())
 
 		for _, address := range []string{"open", "open", "secret.a", "secret.b", "open"} {
 			w.put("mixed", queue.Message{Address: address})
 		}
-		w.toSubject(OutConfig{Queue: "mixed", Subject: "out.@address", Confirm: confirm, Timeout: timeoutFor(confirm)})
+		w.toSubject(ToSubjectConfig{Queue: "mixed", Subject: "out.@address", Confirm: confirm, Timeout: timeoutFor(confirm)})
 		w.untilWhy("mixed", `denies permission to publish to "out.secret.`)
 		w.untilHolds("mixed", 2)
 		eventually(t, "both are back in their queue", func() bool { return w.stats().Queues["mixed"].Waiting == 2 })
@@ -135,11 +135,11 @@ func TestTheEndOfAThreeHopChainStallsBehindEachBridge(t *testing.T) {
 		w := newJetStreamWorld(t, queues{"a": {Limit: 50}, "b": {}, "c": {MaxAttempts: 1}, "free": {}})
 		w.move("a", "b", 8)
 		w.move("b", "c", 4)
-		w.fromSubject(SubjectConfig{Subject: "in.a", Queue: "a"})
-		w.fromSubject(SubjectConfig{Subject: "in.free", Queue: "free"})
-		w.toSubject(OutConfig{Queue: "free", Subject: "free", Confirm: ConfirmReply})
+		w.fromSubject(FromSubjectConfig{Subject: "in.a", Queue: "a"})
+		w.fromSubject(FromSubjectConfig{Subject: "in.free", Queue: "free"})
+		w.toSubject(ToSubjectConfig{Queue: "free", Subject: "free", Confirm: ConfirmReply})
 		free, heard, proxy := w.listen("free", agree), farEnd(w), w.viaProxy()
-		w.toSubject(OutConfig{Queue: "c", Subject: "out.c", Confirm: confirm, Credit: 2})
+		w.toSubject(ToSubjectConfig{Queue: "c", Subject: "out.c", Confirm: confirm, Credit: 2})
 		proxy.Up.Shut.Store(true)
 		for _, body := range numbers(1, 60) {
 			ok(t, errors.Join(w.peer.Publish("in.a", []byte(body)), w.peer.Publish("in.free", []byte(body))))
@@ -159,7 +159,7 @@ func TestTheEndOfAThreeHopChainStallsBehindEachBridge(t *testing.T) {
 func TestMessagesWaitForAResponderInOrderUnlessTheirTimeIsUp(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, queues{"q": {MaxAttempts: 1}})
-	config := OutConfig{Queue: "q", Subject: "out", Confirm: ConfirmReply}
+	config := ToSubjectConfig{Queue: "q", Subject: "out", Confirm: ConfirmReply}
 	w.toSubject(config)
 	w.publish("q", numbers(1, 100)...)
 	w.put("q", queue.Message{Body: []byte("stale"), TTL: 300 * time.Millisecond})
@@ -189,7 +189,7 @@ func TestAnErrorOrATimeOutIsAFailedAttempt(t *testing.T) {
 		_ = m.RespondMsg(answer)
 	})
 	w.publish("errors", "bad", "good")
-	w.toSubject(OutConfig{Queue: "errors", Subject: "errors", Confirm: ConfirmReply})
+	w.toSubject(ToSubjectConfig{Queue: "errors", Subject: "errors", Confirm: ConfirmReply})
 	x, _ := deadletter.Of(w.take(queue.DeadLetter, 1)[0])
 	equal(t, [2]any{x.Reason, x.Attempts}, [2]any{deadletter.MaxAttempts, 3})
 	w.untilHolds("errors", 0)
@@ -200,7 +200,7 @@ func TestAnErrorOrATimeOutIsAFailedAttempt(t *testing.T) {
 
 	silent := w.listen("silence", nil)
 	w.publish("silence", "hello")
-	w.toSubject(OutConfig{Queue: "silence", Subject: "silence", Confirm: ConfirmReply})
+	w.toSubject(ToSubjectConfig{Queue: "silence", Subject: "silence", Confirm: ConfirmReply})
 	equal(t, bodiesOf(w.take(queue.DeadLetter, 1)), []string{"hello"})
 	equal(t, len(silent.await(2)), 2)
 }
@@ -216,7 +216,7 @@ func TestAFullOrMissingStreamHoldsMessagesBack(t *testing.T) {
 	w := newJetStreamWorld(t, queues{"q": {MaxAttempts: 1}})
 	w.put("q", queue.Message{Body: []byte("1"), Headers: queue.Headers{jetstream.ExpectedStreamHeader: {"EARLIER"}}})
 	w.publish("q", numbers(2, 10)...)
-	w.toSubject(OutConfig{Queue: "q", Subject: "out", Confirm: ConfirmStream, KeepTrying: true})
+	w.toSubject(ToSubjectConfig{Queue: "q", Subject: "out", Confirm: ConfirmStream, KeepTrying: true})
 	w.untilWhy("q", `none has the subject "out"`)
 	config := jetstream.StreamConfig{Name: "OUT", Subjects: []string{"out"}, MaxMsgs: 4, MaxMsgSize: 500, Discard: jetstream.DiscardNew}
 	w.createStream(config)
@@ -240,7 +240,7 @@ func TestWhatNATSCannotCarryIsDeadLetteredWithTheReason(t *testing.T) {
 	w := newWorld(t, queues{"q": {}})
 	heard := w.listen(">", nil)
 	w.put("q", queue.Message{Body: make([]byte, queue.DefaultMaxBodyBytes)}, queue.Message{Address: "$JS.API.INFO"}, queue.Message{Address: "own.info"}, queue.Message{Address: "fine"})
-	w.toSubject(OutConfig{Queue: "q", Subject: "@address", API: "own"})
+	w.toSubject(ToSubjectConfig{Queue: "q", Subject: "@address", API: "own"})
 	for i, m := range w.take(queue.DeadLetter, 3) {
 		mentions(t, m.Headers.Get(deadletter.HeaderDetail), []string{"max_payload", "does not call", "does not call"}[i])
 	}
@@ -250,8 +250,8 @@ func TestWhatNATSCannotCarryIsDeadLetteredWithTheReason(t *testing.T) {
 func TestALoopIsStoppedByTheHopLimit(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, queues{"q": {}})
-	w.fromSubject(SubjectConfig{Subject: "round", Queue: "q"})
-	w.toSubject(OutConfig{Queue: "q", Subject: "round", Confirm: ConfirmReply})
+	w.fromSubject(FromSubjectConfig{Subject: "round", Queue: "q"})
+	w.toSubject(ToSubjectConfig{Queue: "q", Subject: "round", Confirm: ConfirmReply})
 	w.publish("q", "dizzy")
 	mentions(t, w.take(queue.DeadLetter, 1)[0].Headers.Get(deadletter.HeaderDetail), "hop-limit", "32 bridges")
 	w.untilHolds("q", 0)

@@ -28,7 +28,7 @@ const (
 //
 // The bridge pulls no more than its credit, and acks a message only once it is
 // durable in the engine. A redelivery is not stored twice, however late it comes.
-func FromStream(ctx context.Context, e *engine.Engine, nc *nats.Conn, config StreamConfig) (*Bridge, error) {
+func FromStream(ctx context.Context, e *engine.Engine, nc *nats.Conn, config FromStreamConfig) (*Bridge, error) {
 	if err := cmp.Or(config.Check(), checkConn(nc)); err != nil {
 		return nil, err
 	}
@@ -80,7 +80,7 @@ func FromStream(ctx context.Context, e *engine.Engine, nc *nats.Conn, config Str
 type streamIn struct {
 	engine   *engine.Engine
 	js       jetstream.JetStream
-	config   StreamConfig
+	config   FromStreamConfig
 	producer *edge.Producer
 	watch    *watch
 	listener *listener

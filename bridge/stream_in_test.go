@@ -44,9 +44,9 @@ func TestAStreamIsPulledNoFurtherThanTheCreditWhileAChainStalls(t *testing.T) {
 		w.fillStream("s.chain", body)
 		w.fillStream("s.free", body)
 	}
-	w.fromStream(StreamConfig{Stream: "S", Subject: "s.chain", Queue: "a", Credit: 20})
+	w.fromStream(FromStreamConfig{Stream: "S", Subject: "s.chain", Queue: "a", Credit: 20})
 	w.untilHolds("a", 20)
-	w.fromStream(StreamConfig{Stream: "S", Subject: "s.free", Queue: "free", Credit: 5})
+	w.fromStream(FromStreamConfig{Stream: "S", Subject: "s.free", Queue: "free", Credit: 5})
 	equal(t, bodiesOf(w.take("free", 100)), numbers(1, 100))
 	equal(t, [4]int{int(w.consumerInfo("S", "qengine-a").Delivered.Consumer), w.holds("a"), w.holds("b"), w.holds("c")}, [4]int{20, 20, 8, 4})
 
@@ -63,7 +63,7 @@ func TestAStreamWaitsForRoomAndAcksNothingThatIsNotStored(t *testing.T) {
 	config.Retention = jetstream.WorkQueuePolicy
 	w.createStream(config)
 	w.fillStream("s", numbers(1, 200)...)
-	w.fromStream(StreamConfig{Stream: "S", Queue: "q"})
+	w.fromStream(FromStreamConfig{Stream: "S", Queue: "q"})
 	w.untilHolds("q", 7)
 	eventually(t, "seven are acked", func() bool { return w.consumerInfo("S", "qengine-q").AckFloor.Stream == 7 })
 	equal(t, bodiesOf(w.take("q", 200)), numbers(1, 200))
@@ -77,7 +77,7 @@ func TestARedeliveryAfterACrashIsNotStoredTwice(t *testing.T) {
 	w := newRestrictedWorld(t, []string{"$JS.ACK.>"}, nil, queues{"q": {DedupeWindow: queue.Off}})
 	w.createStream(streamOf("S", "s"))
 	w.fillStream("s", numbers(1, 50)...)
-	w.fromStream(StreamConfig{Stream: "S", Queue: "q"})
+	w.fromStream(FromStreamConfig{Stream: "S", Queue: "q"})
 	w.untilHolds("q", 50)
 	w.untilWhy("q", `denies permission to publish to "$JS.ACK.S.`)
 	w.reopen()
@@ -85,7 +85,7 @@ func TestARedeliveryAfterACrashIsNotStoredTwice(t *testing.T) {
 
 	w.fillStream("s", numbers(51, 60)...)
 	w.nc = w.peer
-	w.fromStream(StreamConfig{Stream: "S", Queue: "q"})
+	w.fromStream(FromStreamConfig{Stream: "S", Queue: "q"})
 	w.untilAllAcked("S", "qengine-q")
 	w.untilCount("nats.in.q", "duplicates", 50)
 	equal(t, w.holds("q"), 60)
@@ -98,7 +98,7 @@ func TestAStreamArrivesOnceAndInOrderThroughACutAndARestart(t *testing.T) {
 	proxy := w.viaProxy()
 	w.createStream(streamOf("S", "s"))
 	w.fillStream("s", numbers(1, 100)...)
-	w.fromStream(StreamConfig{Stream: "S", Queue: "q", Credit: 256})
+	w.fromStream(FromStreamConfig{Stream: "S", Queue: "q", Credit: 256})
 	w.untilHolds("q", 100)
 
 	proxy.Down.Shut.Store(true)
@@ -118,7 +118,7 @@ func TestAPullThatOutlivesACutBringsNothingAheadOfWhatWasLost(t *testing.T) {
 	w := newJetStreamWorld(t, queues{"q": {}})
 	proxy := w.viaProxy()
 	w.createStream(streamOf("S", "s"))
-	w.fromStream(StreamConfig{Stream: "S", Queue: "q"})
+	w.fromStream(FromStreamConfig{Stream: "S", Queue: "q"})
 	eventually(t, "a pull is open", func() bool { return w.consumerInfo("S", "qengine-q").NumWaiting == 1 })
 	proxy.Down.Shut.Store(true)
 	w.fillStream("s", "lost")
@@ -132,7 +132,7 @@ func TestAPullThatOutlivesACutBringsNothingAheadOfWhatWasLost(t *testing.T) {
 func TestAMissingStreamIsWaitedForAndANewOneOfItsNameIsReadAfresh(t *testing.T) {
 	t.Parallel()
 	w := newJetStreamWorld(t, queues{"q": {}})
-	b := w.fromStream(StreamConfig{Stream: "S", Queue: "q", KeepTrying: true})
+	b := w.fromStream(FromStreamConfig{Stream: "S", Queue: "q", KeepTrying: true})
 	fails(t, b.Ready(), errStreamNotFound, `"S"`)
 	w.untilWhy("q", `there is none named "S"`)
 	for _, bodies := range [][]string{{"a", "b"}, {"c", "d", "e"}} {
@@ -150,14 +150,14 @@ func TestAConsumerThatIsDeletedIsCreatedAgainAndRepeatsNothing(t *testing.T) {
 	w := newJetStreamWorld(t, queues{"q": {}})
 	stream := w.createStream(streamOf("S", "s"))
 	w.fillStream("s", "a", "b")
-	w.fromStream(StreamConfig{Stream: "S", Queue: "q", Consumer: "mine"})
+	w.fromStream(FromStreamConfig{Stream: "S", Queue: "q", Consumer: "mine"})
 	w.untilHolds("q", 2)
 	ok(t, stream.DeleteConsumer(t.Context(), "mine"))
 	w.fillStream("s", "c")
 	equal(t, bodiesOf(w.take("q", 3)), []string{"a", "b", "c"})
 
 	ok(t, apitest.Err(stream.CreateConsumer(t.Context(), jetstream.ConsumerConfig{Durable: "lossy", AckPolicy: jetstream.AckNonePolicy})))
-	fails(t, apitest.Err(FromStream(t.Context(), w.e, w.nc, StreamConfig{Stream: "S", Queue: "q", Name: "other", Consumer: "lossy"})), queue.ErrInvalid, `"lossy"`)
+	fails(t, apitest.Err(FromStream(t.Context(), w.e, w.nc, FromStreamConfig{Stream: "S", Queue: "q", Name: "other", Consumer: "lossy"})), queue.ErrInvalid, `"lossy"`)
 }
 
 func TestWhatAQueueCannotHoldIsKeptAndBlocksNothing(t *testing.T) {
@@ -167,7 +167,7 @@ func TestWhatAQueueCannotHoldIsKeptAndBlocksNothing(t *testing.T) {
 	w.fillStream("s", "a", strings.Repeat("x", queue.DefaultMaxBodyBytes+1), "b", strings.Repeat("y", 2000))
 	ok(t, apitest.Err(w.js.PublishMsg(t.Context(), &nats.Msg{Subject: "s", Data: []byte("odd"), Header: nats.Header{queue.HeaderPriority: {"12"}}})))
 	w.fillStream("s", "c")
-	w.fromStream(StreamConfig{Stream: "S", Queue: "q"})
+	w.fromStream(FromStreamConfig{Stream: "S", Queue: "q"})
 	equal(t, bodiesOf(w.take("q", 3)), []string{"a", "b", "c"})
 	dead := w.take(queue.DeadLetter, 2)
 	equal(t, bodiesOf(dead), []string{strings.Repeat("y", 2000), "odd"})

@@ -32,7 +32,7 @@ const (
 // answered with the receipt or the error, once that is durable. Core NATS cannot
 // hold a sender back, so only the queue's limit applies, and a plain publish that
 // is refused is dropped, counted and logged.
-func FromSubject(ctx context.Context, e *engine.Engine, nc *nats.Conn, config SubjectConfig) (*Bridge, error) {
+func FromSubject(ctx context.Context, e *engine.Engine, nc *nats.Conn, config FromSubjectConfig) (*Bridge, error) {
 	if err := cmp.Or(config.Check(), checkConn(nc)); err != nil {
 		return nil, err
 	}
@@ -64,7 +64,7 @@ func FromSubject(ctx context.Context, e *engine.Engine, nc *nats.Conn, config Su
 type subjectIn struct {
 	engine   *engine.Engine
 	nc       *nats.Conn
-	config   SubjectConfig
+	config   FromSubjectConfig
 	producer *edge.Producer // gives the bridge its place in the graph
 	mailbox  *mailbox       // nil without replies
 	listener *listener

@@ -20,7 +20,7 @@ import (
 func TestASubjectBecomesTheAddressAndARequestGetsItsReceipt(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, queues{"orders": {}})
-	b := w.fromSubject(SubjectConfig{Subject: "shop.*.>", Queue: "orders"})
+	b := w.fromSubject(FromSubjectConfig{Subject: "shop.*.>", Queue: "orders"})
 	ok(t, b.Ready())
 	order := &nats.Msg{Subject: "shop.eu.new", Data: []byte("a"), Header: nats.Header{
 		nats.MsgIdHdr: {"o-1"}, queue.HeaderID: {"other"}, queue.HeaderAddress: {"elsewhere"}, queue.HeaderGroup: {"g"},
@@ -41,7 +41,7 @@ func TestASubjectBecomesTheAddressAndARequestGetsItsReceipt(t *testing.T) {
 func TestAPlainSubjectFloodsAFullQueue(t *testing.T) {
 	t.Parallel()
 	w, log := newWorld(t, queues{"orders": {Limit: 1500}}), &testLog{}
-	w.fromSubject(SubjectConfig{Subject: "shop", Queue: "orders", Logger: log.logger()})
+	w.fromSubject(FromSubjectConfig{Subject: "shop", Queue: "orders", Logger: log.logger()})
 	for _, body := range numbers(1, 5000) {
 		ok(t, w.peer.Publish("shop", []byte(body)))
 	}
@@ -59,8 +59,8 @@ func TestAPlainSubjectFloodsAFullQueue(t *testing.T) {
 func TestAQueueGroupSharesASubjectAndCloseStoresWhatHasArrived(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, queues{"a": {}, "b": {}})
-	a := w.fromSubject(SubjectConfig{Subject: "shop", Queue: "a", QueueGroup: "engines"})
-	b := w.fromSubject(SubjectConfig{Subject: "shop", Queue: "b", QueueGroup: "engines"})
+	a := w.fromSubject(FromSubjectConfig{Subject: "shop", Queue: "a", QueueGroup: "engines"})
+	b := w.fromSubject(FromSubjectConfig{Subject: "shop", Queue: "b", QueueGroup: "engines"})
 	for range 4000 {
 		ok(t, w.peer.Publish("shop", nil))
 	}
@@ -75,7 +75,7 @@ func TestAQueueGroupSharesASubjectAndCloseStoresWhatHasArrived(t *testing.T) {
 func TestASubjectIsSubscribedAgainAfterTheServerRestarts(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, queues{"orders": {}})
-	b := w.fromSubject(SubjectConfig{Subject: "shop", Queue: "orders"})
+	b := w.fromSubject(FromSubjectConfig{Subject: "shop", Queue: "orders"})
 	w.Server.Shutdown()
 	w.untilWhy("orders", "the connection to NATS is down")
 	fails(t, b.Ready(), queue.ErrUnavailable)
@@ -101,7 +101,7 @@ func nextRequest(w *world, body string) (*edge.Delivery, *nats.Subscription) {
 
 func TestAReplyIsWhatIsPublishedToTheReturnAddressEvenAfterARestart(t *testing.T) {
 	t.Parallel()
-	w, config := newWorld(t, queues{"prices": {Limit: 1}}), SubjectConfig{Subject: "price", Queue: "prices", Replies: true}
+	w, config := newWorld(t, queues{"prices": {Limit: 1}}), FromSubjectConfig{Subject: "price", Queue: "prices", Replies: true}
 	first := w.fromSubject(config)
 	d, answers := nextRequest(w, "tea")
 	fails(t, wire.ReplyError(w.request(&nats.Msg{Subject: "price"})), queue.ErrQueueFull)
@@ -129,7 +129,7 @@ func TestARequestThatIsBouncedIsAnsweredWithAnError(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, queues{"prices": {}})
 	ok(t, w.e.DeclareSelector(t.Context(), selector.Config{Name: "back", From: queue.DeadLetter, Move: selector.ByAddress}))
-	w.fromSubject(SubjectConfig{Subject: "price", Queue: "prices", Replies: true})
+	w.fromSubject(FromSubjectConfig{Subject: "price", Queue: "prices", Replies: true})
 	d, answers := nextRequest(w, "moon")
 	ok(t, d.Reject("not for sale"))
 	answer, err := answers.NextMsg(patience)
@@ -146,10 +146,10 @@ func TestMixedCaseAndRepeatedHeadersGoInAndOutExactly(t *testing.T) {
 	w := newJetStreamWorld(t, queues{"first": {}, "second": {}})
 	w.createStream(streamOf("MIDDLE", "middle"))
 	heard := w.listen("out", agree)
-	w.fromSubject(SubjectConfig{Subject: "in", Queue: "first"})
-	w.toSubject(OutConfig{Queue: "first", Subject: "middle", Confirm: ConfirmStream})
-	w.fromStream(StreamConfig{Stream: "MIDDLE", Queue: "second"})
-	w.toSubject(OutConfig{Queue: "second", Subject: "out", Confirm: ConfirmReply})
+	w.fromSubject(FromSubjectConfig{Subject: "in", Queue: "first"})
+	w.toSubject(ToSubjectConfig{Queue: "first", Subject: "middle", Confirm: ConfirmStream})
+	w.fromStream(FromStreamConfig{Stream: "MIDDLE", Queue: "second"})
+	w.toSubject(ToSubjectConfig{Queue: "second", Subject: "out", Confirm: ConfirmReply})
 	ok(t, w.peer.PublishMsg(&nats.Msg{Subject: "in", Header: sent}))
 	got := heard.await(1)[0].Header
 	equal(t, got.Get(headerHops), "2")
@@ -163,30 +163,30 @@ func TestMistakesAreRefusedByName(t *testing.T) {
 	t.Parallel()
 	w := newRestrictedWorld(t, []string{"$JS.API.STREAM.INFO.SECRET"}, []string{"secret.>"}, queues{"q": {}})
 	ctx := context.Background()
-	in := func(c SubjectConfig) error { return apitest.Err(FromSubject(ctx, w.e, w.nc, c)) }
-	stream := func(c StreamConfig) error { return apitest.Err(FromStream(ctx, w.e, w.nc, c)) }
-	out := func(c OutConfig) error { return apitest.Err(ToSubject(ctx, w.e, w.nc, c)) }
+	in := func(c FromSubjectConfig) error { return apitest.Err(FromSubject(ctx, w.e, w.nc, c)) }
+	stream := func(c FromStreamConfig) error { return apitest.Err(FromStream(ctx, w.e, w.nc, c)) }
+	out := func(c ToSubjectConfig) error { return apitest.Err(ToSubject(ctx, w.e, w.nc, c)) }
 	for _, bad := range []string{"", "a..b", "a b", "a.>.b", "a*", "a\r\nPUB b 0"} {
-		fails(t, in(SubjectConfig{Queue: "q", Subject: bad}), queue.ErrInvalid, "the subject")
-		fails(t, out(OutConfig{Queue: "q", Subject: bad}), queue.ErrInvalid, "the subject")
+		fails(t, in(FromSubjectConfig{Queue: "q", Subject: bad}), queue.ErrInvalid, "the subject")
+		fails(t, out(ToSubjectConfig{Queue: "q", Subject: bad}), queue.ErrInvalid, "the subject")
 	}
-	fails(t, in(SubjectConfig{Queue: "qq", Subject: "a"}), queue.ErrNoQueue, "qq")
-	fails(t, in(SubjectConfig{Queue: "q", Subject: "*.pub.q", API: "qengine"}), queue.ErrInvalid, "own API")
-	fails(t, in(SubjectConfig{Queue: "q", Subject: "secret.>", Replies: true}), queue.ErrForbidden, `subscribe to "secret.>"`)
-	fails(t, in(SubjectConfig{Queue: "q", Subject: "secret.a", QueueGroup: "g"}), queue.ErrForbidden, `subscribe to "secret.a"`)
-	fails(t, stream(StreamConfig{Queue: "q", Stream: "a.b"}), queue.ErrInvalid, `"a.b"`)
-	fails(t, stream(StreamConfig{Queue: "q", Stream: "NONE"}), errStreamNotFound, `"NONE"`)
-	fails(t, stream(StreamConfig{Queue: "q", Stream: "SECRET"}), queue.ErrForbidden, "$JS.API.STREAM.INFO.SECRET")
-	fails(t, out(OutConfig{Queue: "q", Subject: "a.*"}), queue.ErrInvalid, "wildcard")
-	fails(t, out(OutConfig{Queue: "q", Subject: "@address.a"}), queue.ErrInvalid, "last token")
-	fails(t, out(OutConfig{Queue: "q", Subject: "a", Confirm: "ack"}), queue.ErrInvalid, `"ack"`)
-	fails(t, out(OutConfig{Queue: "q", Subject: "qengine.pub.q", API: "qengine"}), queue.ErrInvalid, "feed itself")
-	fails(t, out(OutConfig{Queue: "q", Subject: "nowhere", Confirm: ConfirmStream}), errStreamNotFound, `"nowhere"`)
-	fails(t, apitest.Err(ToSubject(ctx, w.e, nil, OutConfig{Queue: "q", Subject: "a"})), queue.ErrInvalid, "connection")
+	fails(t, in(FromSubjectConfig{Queue: "qq", Subject: "a"}), queue.ErrNoQueue, "qq")
+	fails(t, in(FromSubjectConfig{Queue: "q", Subject: "*.pub.q", API: "qengine"}), queue.ErrInvalid, "own API")
+	fails(t, in(FromSubjectConfig{Queue: "q", Subject: "secret.>", Replies: true}), queue.ErrForbidden, `subscribe to "secret.>"`)
+	fails(t, in(FromSubjectConfig{Queue: "q", Subject: "secret.a", QueueGroup: "g"}), queue.ErrForbidden, `subscribe to "secret.a"`)
+	fails(t, stream(FromStreamConfig{Queue: "q", Stream: "a.b"}), queue.ErrInvalid, `"a.b"`)
+	fails(t, stream(FromStreamConfig{Queue: "q", Stream: "NONE"}), errStreamNotFound, `"NONE"`)
+	fails(t, stream(FromStreamConfig{Queue: "q", Stream: "SECRET"}), queue.ErrForbidden, "$JS.API.STREAM.INFO.SECRET")
+	fails(t, out(ToSubjectConfig{Queue: "q", Subject: "a.*"}), queue.ErrInvalid, "wildcard")
+	fails(t, out(ToSubjectConfig{Queue: "q", Subject: "@address.a"}), queue.ErrInvalid, "last token")
+	fails(t, out(ToSubjectConfig{Queue: "q", Subject: "a", Confirm: "ack"}), queue.ErrInvalid, `"ack"`)
+	fails(t, out(ToSubjectConfig{Queue: "q", Subject: "qengine.pub.q", API: "qengine"}), queue.ErrInvalid, "feed itself")
+	fails(t, out(ToSubjectConfig{Queue: "q", Subject: "nowhere", Confirm: ConfirmStream}), errStreamNotFound, `"nowhere"`)
+	fails(t, apitest.Err(ToSubject(ctx, w.e, nil, ToSubjectConfig{Queue: "q", Subject: "a"})), queue.ErrInvalid, "connection")
 	stats := w.stats()
 	equal(t, [3]int{len(stats.Producers), len(stats.Selectors), len(stats.Queues)}, [3]int{0, 0, 2})
 
-	b := w.fromSubject(SubjectConfig{Queue: "q", Subject: "secret.>", KeepTrying: true})
+	b := w.fromSubject(FromSubjectConfig{Queue: "q", Subject: "secret.>", KeepTrying: true})
 	fails(t, b.Ready(), queue.ErrForbidden)
 	w.untilWhy("q", `denies permission to subscribe to "secret.>"`)
 }

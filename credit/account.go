@@ -9,7 +9,7 @@ const (
 	// None is a window of zero, which lends nothing. In settings, 0 means the
 	// default instead. In JSON and in a graph file None is written as 0.
 	None            = -1
-	DefaultQueue    = 1024 // of a selector between queues, and of a producer
+	Default         = 1024 // of a selector between queues, and of a producer
 	DefaultConsumer = 64
 	Max             = 65_536
 )

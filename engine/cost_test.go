@@ -13,6 +13,7 @@ import (
 
 	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/engine"
+	"github.com/queuegraph/qengine/internal/onstore"
 	"github.com/queuegraph/qengine/internal/store"
 	"github.com/queuegraph/qengine/queue"
 )
@@ -33,7 +34,7 @@ func newMeter(t *testing.T, hops int, config queue.Config) *meter {
 		return nil
 	}))})
 	check(t, err)
-	m.Engine, err = engine.OpenStore(s, engine.Options{})
+	m.Engine, err = onstore.Open[*engine.Engine](s, engine.Options{})
 	check(t, err)
 	t.Cleanup(func() { check(t, m.Close()) })
 	m.consumer, err = m.Consume(t.Context(), chain(t, m.Engine, hops, config), engine.ConsumerConfig{Credit: window})

@@ -16,6 +16,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/queuegraph/qengine/internal/core"
+	"github.com/queuegraph/qengine/internal/onstore"
 	"github.com/queuegraph/qengine/internal/store"
 	"github.com/queuegraph/qengine/queue"
 )
@@ -82,11 +83,13 @@ func Open(dir string, options Options) (*Engine, error) {
 	if err != nil {
 		return nil, err
 	}
-	return OpenStore(s, options)
+	return openStore(s, options)
 }
 
-// OpenStore is Open for this module's own use. The engine closes s, also on an error.
-func OpenStore(s *store.Store, options Options) (*Engine, error) {
+func init() { onstore.Register(openStore) }
+
+// openStore closes s on an error, and otherwise leaves that to the engine.
+func openStore(s *store.Store, options Options) (*Engine, error) {
 	options, err := options.withDefaults()
 	var c *core.Core
 	memory := store.NewMemory()

@@ -10,6 +10,7 @@ import (
 	"github.com/queuegraph/qengine/edge"
 	"github.com/queuegraph/qengine/engine"
 	"github.com/queuegraph/qengine/internal/link"
+	"github.com/queuegraph/qengine/internal/onstore"
 	"github.com/queuegraph/qengine/internal/store"
 	"github.com/queuegraph/qengine/queue"
 )
@@ -42,7 +43,7 @@ func TestABatchThatWaitsLongerThanTheDedupeWindowIsStoredOnce(t *testing.T) {
 					}
 					s, err := store.Open("data", store.Options{FS: fs})
 					check(err)
-					e, err = engine.OpenStore(s, engine.Options{})
+					e, err = onstore.Open[*engine.Engine](s, engine.Options{})
 					check(err)
 					check(e.DeclareQueue(ctx, "q", queue.Config{Limit: c.limit}))
 					for range min(start, c.rivals) {

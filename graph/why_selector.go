@@ -78,7 +78,7 @@ func (w *walk) checkStopped(o outlet) bool {
 	case o.Consumer != nil && !o.Consumer.Attached:
 		w.reportAway(o)
 	case o.takes() && o.Window == 0:
-		window := credit.DefaultQueue
+		window := credit.Default
 		if o.Consumer != nil {
 			window = credit.DefaultConsumer
 		}

@@ -29,13 +29,13 @@ nats:
 		t.Fatalf("%v: %s", err, d.Annex)
 	}
 	in, out := annex.NATS.In, annex.NATS.Out
-	if got := in[0].SubjectConfig(); got != (bridge.SubjectConfig{Name: "orders.shop.any.all", Queue: "orders", Subject: "shop.*.>", QueueGroup: "engines", Replies: true}) {
+	if got := in[0].SubjectConfig(); got != (bridge.FromSubjectConfig{Name: "orders.shop.any.all", Queue: "orders", Subject: "shop.*.>", QueueGroup: "engines", Replies: true}) {
 		t.Errorf("got %+v", got)
 	}
-	if got := in[1].StreamConfig(); got != (bridge.StreamConfig{Name: "orders.ORDERS", Queue: "orders", Stream: "ORDERS", Subject: "shop.eu.>", Domain: "hub", Credit: credit.None}) {
+	if got := in[1].StreamConfig(); got != (bridge.FromStreamConfig{Name: "orders.ORDERS", Queue: "orders", Stream: "ORDERS", Subject: "shop.eu.>", Domain: "hub", Credit: credit.None}) {
 		t.Errorf("got %+v", got)
 	}
-	if got := out[0].Config(); got != (bridge.OutConfig{
+	if got := out[0].Config(); got != (bridge.ToSubjectConfig{
 		Name: "audit.log.address", Queue: "audit", Subject: "log.@address", Confirm: bridge.ConfirmStream, Timeout: 2 * time.Second, Match: "a.>", Credit: 5,
 	}) {
 		t.Errorf("got %+v", got)

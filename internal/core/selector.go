@@ -82,7 +82,7 @@ func (s *selectorState) derive() {
 }
 
 func (s *selectorState) deriveWindow() {
-	fallback := credit.DefaultQueue
+	fallback := credit.Default
 	switch {
 	case s.consumer != nil && s.copies():
 		fallback = defaultCopyBuffer

@@ -14,6 +14,7 @@ import (
 	"github.com/queuegraph/qengine/internal/cluster"
 	"github.com/queuegraph/qengine/internal/config"
 	"github.com/queuegraph/qengine/internal/httpapi"
+	"github.com/queuegraph/qengine/internal/onstore"
 	"github.com/queuegraph/qengine/internal/store"
 	"github.com/queuegraph/qengine/internal/wire"
 	"github.com/queuegraph/qengine/queue"
@@ -105,7 +106,7 @@ func (o Options) routesAddress() string {
 
 // Lead runs a service on the replicated store.
 func (m *member) Lead(ctx context.Context, s *store.Store, first bool) error {
-	e, err := engine.OpenStore(s, m.options.Engine)
+	e, err := onstore.Open[*engine.Engine](s, m.options.Engine)
 	if err != nil {
 		return err
 	}

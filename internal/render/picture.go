@@ -64,7 +64,7 @@ func Declared(d graph.Definition) *Picture {
 		p.node(QueueNode, name).Notes = notes(QueueSettings(d.Queues[name]))
 	}
 	for _, s := range d.Selectors {
-		window := "credit " + phrase.Number(credit.Window(s.Credit, credit.DefaultQueue))
+		window := "credit " + phrase.Number(credit.Window(s.Credit, credit.Default))
 		p.Links = append(p.Links, &Link{
 			From: p.node(QueueNode, s.From).ID, To: p.target(s.Target()).ID, Selector: s.Name, Operation: s.Operation(), When: s.When,
 			Notes: notes(trigger(s.Match, s.Filter), join(", ", when(s.Credit != 0, window), when(s.Pay == selector.PayOnArrival, "pays on arrival"), when(s.Paused, "paused"))),
@@ -187,7 +187,9 @@ func peerName(kind, peer string) string {
 	return join(" ", cmp.Or(known[kind], kind), peer)
 }
 
-func trigger(match, filter string) string { return join(" ", when(match != "", "match "+match), when(filter != "", "if "+filter)) }
+func trigger(match, filter string) string {
+	return join(" ", when(match != "", "match "+match), when(filter != "", "if "+filter))
+}
 
 func queueTraits(q queue.Stats) string {
 	return join(", ", when(q.Full, "full"), when(q.Config.Topic, "topic"), when(q.Config.Memory, "memory"), when(q.Config.Mailbox, "mailbox"), when(q.Config.SelfDestruct, "self-destructs"))

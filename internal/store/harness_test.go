@@ -11,6 +11,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/queuegraph/qengine/engine"
+	"github.com/queuegraph/qengine/internal/onstore"
 	"github.com/queuegraph/qengine/internal/sim"
 	"github.com/queuegraph/qengine/internal/store"
 	"github.com/queuegraph/qengine/queue"
@@ -31,7 +32,7 @@ func tryOpen(t *testing.T, files vfs.FS, options engine.Options) (*rig, error) {
 	if err != nil {
 		return nil, err
 	}
-	e, err := engine.OpenStore(s, options)
+	e, err := onstore.Open[*engine.Engine](s, options)
 	if err != nil {
 		return nil, err
 	}
