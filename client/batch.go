@@ -118,7 +118,7 @@ func (c *Client) newBatch(ctx context.Context, l *lane, options link.PublishOpti
 	b.frame.Text(l.name)
 	b.frame.PublishOptions(options)
 	b.finished = func() { c.confirm(l, b) }
-	if b.waits = waits(options); b.waits && ctx.Done() != nil {
+	if b.waits = options.Waits(); b.waits && ctx.Done() != nil {
 		b.ending = ctx.Done()
 		b.unwatch = context.AfterFunc(ctx, func() {
 			c.mu.Lock()

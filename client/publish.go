@@ -44,23 +44,21 @@ func (c *Client) PublishBatchAsync(ctx context.Context, name string, ms []queue.
 	var all parts
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if l := c.lanes[name]; l != nil && waits(sum) {
+	if l := c.lanes[name]; l != nil && sum.Waits() {
 		c.seal(l) // a batch that may wait shares its fate with no other call
 	}
 	for i := range ms {
 		all.add(c.enqueue(ctx, name, &ms[i], sum))
 	}
-	if l := c.lanes[name]; l != nil && (waits(sum) || l.idle()) {
+	if l := c.lanes[name]; l != nil && (sum.Waits() || l.idle()) {
 		c.seal(l)
 	}
 	return edge.PendingBatch(link.NewTicket(all.results(), len(ms)))
 }
 
-func waits(o link.PublishOptions) bool { return o.WaitForRoom || o.WaitUntilPaid }
-
 // outcomeContext lets a publish that ctx gives up wait for the engine to say what became of it.
 func outcomeContext(ctx context.Context, o link.PublishOptions) context.Context {
-	if waits(o) {
+	if o.Waits() {
 		return context.WithoutCancel(ctx)
 	}
 	return ctx

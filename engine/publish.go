@@ -36,12 +36,10 @@ func (e *Engine) PublishBatchAsync(ctx context.Context, queueName string, messag
 	return edge.PendingBatch(link.NewTicket(e.publishBatch(ctx, lineName{queue: queueName}, messages, link.Sum(options)), len(messages)))
 }
 
-func waits(options link.PublishOptions) bool { return options.WaitForRoom || options.WaitUntilPaid }
-
 // answerContext returns the context in which to wait for receipts. A publish
 // that waits is given up when ctx ends, and then says what really happened.
 func answerContext(ctx context.Context, options link.PublishOptions) context.Context {
-	if waits(options) {
+	if options.Waits() {
 		return context.WithoutCancel(ctx)
 	}
 	return ctx
@@ -148,7 +146,7 @@ func (e *Engine) publishBatch(ctx context.Context, to lineName, messages []queue
 	var line *lineName
 	in := e.intake
 	records := &in.encoder.passing
-	if waits(options) || to.producer != nil {
+	if options.Waits() || to.producer != nil {
 		line, records = &to, &in.encoder.lasting
 	}
 	if err := in.lockForPublish(ctx, line); err != nil {

@@ -90,13 +90,6 @@ func (in *Inbox[D]) signal() {
 	}
 }
 
-// Clear drops what waits, for a carrier that knows it has gone back to its queue.
-func (in *Inbox[D]) Clear() {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	in.batches = nil
-}
-
 // End drops what waits, and makes Take return err from now on. The first error stays.
 func (in *Inbox[D]) End(err error) {
 	in.mu.Lock()

@@ -15,6 +15,9 @@ type PublishOptions struct {
 	Key [16]byte
 }
 
+// Waits reports whether the publish may wait for more than its commit.
+func (o PublishOptions) Waits() bool { return o.WaitForRoom || o.WaitUntilPaid }
+
 // A PublishOption changes how a publish behaves.
 type PublishOption func(PublishOptions) PublishOptions
 

@@ -4,8 +4,6 @@ import (
 	"net/http"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/queuegraph/qengine/graph"
 	"github.com/queuegraph/qengine/internal/cluster"
@@ -13,20 +11,10 @@ import (
 
 // ServeNode is Serve for a node of a cluster. Only the leader has stats.
 func ServeNode(w http.ResponseWriter, r *http.Request, status cluster.Status, stats *graph.Stats) error {
-	all := []prometheus.Collector{
-		node{status}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collectors.NewBuildInfoCollector(),
+	if stats == nil {
+		return serve(w, r, node{status})
 	}
-	if stats != nil {
-		all = append(all, snapshot{stats})
-	}
-	registry := prometheus.NewRegistry()
-	for _, c := range all {
-		if err := registry.Register(c); err != nil {
-			return err
-		}
-	}
-	promhttp.HandlerFor(registry, promhttp.HandlerOpts{}).ServeHTTP(w, r)
-	return nil
+	return serve(w, r, node{status}, snapshot{stats})
 }
 
 // A node collects one node's view of its cluster.

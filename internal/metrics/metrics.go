@@ -15,13 +15,16 @@ import (
 // Serve answers one scrape with stats and the figures of this process, in the
 // format and compression that the request accepts.
 func Serve(w http.ResponseWriter, r *http.Request, stats *graph.Stats) error {
+	return serve(w, r, snapshot{stats})
+}
+
+func serve(w http.ResponseWriter, r *http.Request, own ...prometheus.Collector) error {
 	registry := prometheus.NewRegistry()
-	for _, c := range []prometheus.Collector{
-		snapshot{stats},
+	for _, c := range append(own,
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 		collectors.NewBuildInfoCollector(),
-	} {
+	) {
 		if err := registry.Register(c); err != nil {
 			return err
 		}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/queuegraph/qengine/internal/deadline"
 	"github.com/queuegraph/qengine/internal/soap"
 )
 
@@ -44,7 +45,7 @@ func (s *Sequence) Answer(c Conditions, request *soap.Envelope) *soap.Envelope {
 		if slices.Contains(request.AckRequested, s.ID) && request.Sequence == nil {
 			delay = 0
 		}
-		s.acks.due = earliest(s.acks.due, c.Now.Add(delay))
+		s.acks.due = deadline.Earliest(s.acks.due, c.Now.Add(delay))
 	}
 	if request.Sequence != nil && s.Offer != "" {
 		// To a request, a bare acknowledgement says that there will be no reply.
@@ -144,7 +145,7 @@ func (s *Sequence) CalledBack(now time.Time, ok bool) {
 		s.acks.failures = 0
 		return
 	}
-	s.acks.due = earliest(s.acks.due, now.Add(retryAfter(s.acks.failures)))
+	s.acks.due = deadline.Earliest(s.acks.due, now.Add(retryAfter(s.acks.failures)))
 	s.acks.failures++
 }
 
@@ -153,7 +154,7 @@ func (s *Sequence) NextCallback() time.Time {
 	next := s.acks.due
 	for _, x := range s.exchanges {
 		if x.Number > 0 && !x.ReplyTo.Anonymous() {
-			next = earliest(next, x.due)
+			next = deadline.Earliest(next, x.due)
 		}
 	}
 	return next

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/queuegraph/qengine/edge"
+	"github.com/queuegraph/qengine/internal/deadline"
 	"github.com/queuegraph/qengine/internal/rmmessage"
 	"github.com/queuegraph/qengine/internal/soap"
 	"github.com/queuegraph/qengine/queue"
@@ -247,13 +248,5 @@ func (s *Sequence) Strand(h *edge.Handover) bool {
 
 // Lapse returns when the sequence ends, unless its peer is heard from first.
 func (s *Sequence) Lapse(c Conditions) time.Time {
-	return earliest(s.active.Add(c.Inactivity), s.Expiry)
-}
-
-// earliest takes a zero time as never.
-func earliest(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
+	return deadline.Earliest(s.active.Add(c.Inactivity), s.Expiry)
 }

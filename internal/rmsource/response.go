@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/queuegraph/qengine/edge"
+	"github.com/queuegraph/qengine/internal/deadline"
 	"github.com/queuegraph/qengine/internal/rmmessage"
 	"github.com/queuegraph/qengine/internal/soap"
 )
@@ -259,7 +260,7 @@ func (s *Source) takeReply(now time.Time, env *soap.Envelope, e *entry) {
 		s.nextSettlement()
 	}
 	if numbered {
-		s.replyAck = earliest(s.replyAck, now.Add(replyAckDelay))
+		s.replyAck = deadline.Earliest(s.replyAck, now.Add(replyAckDelay))
 		if s.Replied.Has(env.Sequence.Number) {
 			return
 		}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/queuegraph/qengine/credit"
 	"github.com/queuegraph/qengine/edge"
+	"github.com/queuegraph/qengine/internal/deadline"
 	"github.com/queuegraph/qengine/internal/rmmessage"
 	"github.com/queuegraph/qengine/internal/soap"
 	"github.com/queuegraph/qengine/queue"
@@ -191,7 +192,7 @@ func (s *Source) Step(now time.Time) Output {
 // wake reports whether a time has come, and otherwise asks for a step then.
 func (s *Source) wake(now, at time.Time) bool {
 	if now.Before(at) {
-		s.out.Next = earliest(s.out.Next, at)
+		s.out.Next = deadline.Earliest(s.out.Next, at)
 		return false
 	}
 	return true

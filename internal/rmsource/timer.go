@@ -59,11 +59,3 @@ func (l *lanes) acknowledged(limit int) {
 }
 
 func (l *lanes) discarded() { *l = lanes{open: 1, cautious: true} }
-
-// earliest takes a zero time as never.
-func earliest(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
-}

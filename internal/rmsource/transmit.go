@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/queuegraph/qengine/internal/deadline"
 	"github.com/queuegraph/qengine/internal/soap"
 )
 
@@ -256,7 +257,7 @@ func (s *Source) poll(now time.Time) {
 	} else if p.due.IsZero() {
 		p.due = now.Add(s.FirstPoll)
 	}
-	due := earliest(earliest(p.due, s.replyAck), s.active.Add(s.Inactivity/2))
+	due := deadline.Earliest(deadline.Earliest(p.due, s.replyAck), s.active.Add(s.Inactivity/2))
 	if s.inProgress(forPoll) > 0 || !s.wake(now, due) {
 		return
 	}
