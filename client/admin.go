@@ -134,13 +134,13 @@ func (c *Client) Audit(ctx context.Context) (credit.Audit, error) {
 }
 
 // Redrive sends a queue's dead letters back to where they failed.
-func (c *Client) Redrive(ctx context.Context, name string, options deadletter.RedriveOptions) (deadletter.RedriveResult, error) {
-	return ask[deadletter.RedriveResult](ctx, c, wire.VerbRedrive, name, options)
+func (c *Client) Redrive(ctx context.Context, queueName string, options deadletter.RedriveOptions) (deadletter.RedriveResult, error) {
+	return ask[deadletter.RedriveResult](ctx, c, wire.VerbRedrive, queueName, options)
 }
 
 // Peek returns a page of a queue's messages or history, and changes nothing.
-func (c *Client) Peek(ctx context.Context, name string, options queue.PeekOptions) (page queue.Page, err error) {
-	reply, err := callVerb(ctx, c, wire.VerbPeek, name, options)
+func (c *Client) Peek(ctx context.Context, queueName string, options queue.PeekOptions) (page queue.Page, err error) {
+	reply, err := callVerb(ctx, c, wire.VerbPeek, queueName, options)
 	if err != nil {
 		return page, err
 	}

@@ -5,17 +5,26 @@ import (
 	"github.com/queuegraph/qengine/queue"
 )
 
-// The types of package edge, which an embedded engine hands out too.
-type (
-	ConsumerConfig = edge.ConsumerConfig
-	Consumer       = edge.Consumer
-	Delivery       = edge.Delivery
-	ProducerConfig = edge.ProducerConfig
-	Producer       = edge.Producer
-	Pending        = edge.Pending
-)
+// Consumer is [edge.Consumer], which has the methods that receive deliveries.
+type Consumer = edge.Consumer
 
-// The errors of package queue. Match them with errors.Is.
+// ConsumerConfig is [edge.ConsumerConfig]. The zero value takes every message, 64 at a time.
+type ConsumerConfig = edge.ConsumerConfig
+
+// Delivery is [edge.Delivery]: a message in a consumer's hand, with the methods that settle it.
+type Delivery = edge.Delivery
+
+// Producer is [edge.Producer], which publishes within a window of credit.
+type Producer = edge.Producer
+
+// ProducerConfig is [edge.ProducerConfig]. The zero value allows 1024 unpaid messages.
+type ProducerConfig = edge.ProducerConfig
+
+// Pending is [edge.Pending]: the receipt to come of a PublishAsync.
+type Pending = edge.Pending
+
+// The errors that a client returns. They are those of package [queue], which says
+// what each means. Match them with [errors.Is].
 var (
 	ErrInvalid        = queue.ErrInvalid
 	ErrTooLarge       = queue.ErrTooLarge

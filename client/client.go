@@ -1,6 +1,11 @@
 // Package client uses an engine in another process, over NATS. It has the
 // methods, types and errors of package engine, and links neither a store nor a server.
 //
+// Every method is safe for concurrent use. Unless its comment says otherwise, one
+// that takes a context blocks until the engine has answered and what it did is
+// synced to disk. It copies what it is given, and the caller owns the result. A
+// call whose context ends first may still take effect.
+//
 // A client outlasts cut connections and restarts of the engine. Calls wait for
 // up to [Options.RetryTimeout], publishes keep their order and are stored once,
 // and consumers carry on. A call that cannot safely be made twice, and was
@@ -47,7 +52,7 @@ type Options struct {
 	// Above a minute, keep it below the dedupe window of the queues that are
 	// published to, or a publish that is sent again may be stored twice.
 	RetryTimeout time.Duration
-	// Logger is told when the engine goes out of reach and comes back. Nil is silent.
+	// Logger is told when the engine goes out of reach and comes back. Without one it is silent.
 	Logger *slog.Logger
 }
 

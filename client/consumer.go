@@ -20,10 +20,10 @@ const renewalsPerLease = 4
 // the client's user, whatever the config says. The client renews its lease, and
 // resumes it when the engine has restarted: deliveries that were not settled by
 // then come again.
-func (c *Client) Consume(ctx context.Context, name string, config ConsumerConfig) (*Consumer, error) {
+func (c *Client) Consume(ctx context.Context, queueName string, config ConsumerConfig) (*Consumer, error) {
 	err := config.Check()
 	if config.Declare != nil {
-		err = errors.Join(err, config.Declare.Check(name))
+		err = errors.Join(err, config.Declare.Check(queueName))
 	}
 	if err != nil {
 		return nil, err
@@ -33,7 +33,7 @@ func (c *Client) Consume(ctx context.Context, name string, config ConsumerConfig
 		return nil, ErrInvalid.Withf("the consumer's settings cannot be sent: %v", err)
 	}
 	k := newCall(wire.KindConsume, 0, true)
-	k.frame.Text(name)
+	k.frame.Text(queueName)
 	k.frame.Bytes(request)
 	return c.attachConsumer(ctx, k)
 }

@@ -19,11 +19,11 @@ import (
 // producer is attached again and repeats its unconfirmed publishes, whose ids
 // keep them from being stored twice, unless the queue's dedupe window is off.
 // One without a name ends, as its books do.
-func (c *Client) Produce(ctx context.Context, name string, config ProducerConfig) (*Producer, error) {
+func (c *Client) Produce(ctx context.Context, queueName string, config ProducerConfig) (*Producer, error) {
 	if err := config.Check(); err != nil {
 		return nil, err
 	}
-	p := &producer{attachment: attachment{client: c, attached: true}, queue: name, config: config, changed: make(chan struct{})}
+	p := &producer{attachment: attachment{client: c, attached: true}, queue: queueName, config: config, changed: make(chan struct{})}
 	c.mu.Lock()
 	p.number = c.nextID()
 	c.mu.Unlock()

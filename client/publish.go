@@ -16,9 +16,9 @@ import (
 // what became of the message. If it ends otherwise, or the error is
 // ErrUnavailable, the message may or may not be stored: give it an ID to make a
 // retry of your own safe.
-func (c *Client) Publish(ctx context.Context, name string, m queue.Message, options ...edge.PublishOption) (queue.Receipt, error) {
+func (c *Client) Publish(ctx context.Context, queueName string, m queue.Message, options ...edge.PublishOption) (queue.Receipt, error) {
 	sum := link.Sum(options)
-	return edge.Pending(link.NewTicket(c.publishOne(ctx, name, &m, sum, true))).Wait(outcomeContext(ctx, sum))
+	return edge.Pending(link.NewTicket(c.publishOne(ctx, queueName, &m, sum, true))).Wait(outcomeContext(ctx, sum))
 }
 
 // PublishAsync is Publish without waiting for the receipt. Messages enter a
@@ -26,34 +26,34 @@ func (c *Client) Publish(ctx context.Context, name string, m queue.Message, opti
 //
 // A lone message is sent at once. Those that follow while it is under way
 // travel as one batch, and get their receipts together.
-func (c *Client) PublishAsync(ctx context.Context, name string, m queue.Message, options ...edge.PublishOption) Pending {
-	return edge.Pending(link.NewTicket(c.publishOne(ctx, name, &m, link.Sum(options), false)))
+func (c *Client) PublishAsync(ctx context.Context, queueName string, m queue.Message, options ...edge.PublishOption) Pending {
+	return edge.Pending(link.NewTicket(c.publishOne(ctx, queueName, &m, link.Sum(options), false)))
 }
 
 // PublishBatch publishes messages in order, and returns a receipt for each and the first of their errors.
-func (c *Client) PublishBatch(ctx context.Context, name string, ms []queue.Message, options ...edge.PublishOption) ([]queue.Receipt, error) {
-	return c.PublishBatchAsync(ctx, name, ms, options...).Wait(outcomeContext(ctx, link.Sum(options)))
+func (c *Client) PublishBatch(ctx context.Context, queueName string, messages []queue.Message, options ...edge.PublishOption) ([]queue.Receipt, error) {
+	return c.PublishBatchAsync(ctx, queueName, messages, options...).Wait(outcomeContext(ctx, link.Sum(options)))
 }
 
 // PublishBatchAsync is PublishBatch without waiting for the receipts.
-func (c *Client) PublishBatchAsync(ctx context.Context, name string, ms []queue.Message, options ...edge.PublishOption) edge.PendingBatch {
-	if len(ms) > link.MaxBatch {
-		return edge.PendingBatch(link.NewTicket(link.Refusal(ErrTooLarge.Withf("a batch has %d messages: send at most %d at once", len(ms), link.MaxBatch)), len(ms)))
+func (c *Client) PublishBatchAsync(ctx context.Context, queueName string, messages []queue.Message, options ...edge.PublishOption) edge.PendingBatch {
+	if len(messages) > link.MaxBatch {
+		return edge.PendingBatch(link.NewTicket(link.Refusal(ErrTooLarge.Withf("a batch has %d messages: send at most %d at once", len(messages), link.MaxBatch)), len(messages)))
 	}
 	sum := link.Sum(options)
 	var all parts
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if l := c.lanes[name]; l != nil && sum.Waits() {
+	if l := c.lanes[queueName]; l != nil && sum.Waits() {
 		c.seal(l) // a batch that may wait shares its fate with no other call
 	}
-	for i := range ms {
-		all.add(c.enqueue(ctx, name, &ms[i], sum))
+	for i := range messages {
+		all.add(c.enqueue(ctx, queueName, &messages[i], sum))
 	}
-	if l := c.lanes[name]; l != nil && (sum.Waits() || l.idle()) {
+	if l := c.lanes[queueName]; l != nil && (sum.Waits() || l.idle()) {
 		c.seal(l)
 	}
-	return edge.PendingBatch(link.NewTicket(all.results(), len(ms)))
+	return edge.PendingBatch(link.NewTicket(all.results(), len(messages)))
 }
 
 // outcomeContext lets a publish that ctx gives up wait for the engine to say what became of it.

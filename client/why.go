@@ -9,13 +9,13 @@ import (
 
 // Why follows the named queue's debts downstream, and says what its messages
 // wait for and what would fix it. It scans no backlog.
-func (c *Client) Why(ctx context.Context, name string) (graph.Explanation, error) {
-	return explain.Queue(ctx, c, name)
+func (c *Client) Why(ctx context.Context, queueName string) (graph.Explanation, error) {
+	return explain.Queue(ctx, c, queueName)
 }
 
 // WhyMessage says where the message with this id is, in the named queue or
 // downstream of it, and who is owed for it. It reads through those queues and
 // their histories until it finds the message. If it does not, Message is nil.
-func (c *Client) WhyMessage(ctx context.Context, name, id string) (graph.Explanation, error) {
-	return explain.Message(ctx, c, name, id)
+func (c *Client) WhyMessage(ctx context.Context, queueName, id string) (graph.Explanation, error) {
+	return explain.Message(ctx, c, queueName, id)
 }

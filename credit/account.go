@@ -1,5 +1,8 @@
 // Package credit keeps the books: what each selector has lent, what it has
 // been paid, and whether all of it adds up.
+//
+// An engine hands out copies of its books, so changing an [Account] or an [Audit]
+// changes nothing in the engine. Neither is safe for concurrent change.
 package credit
 
 import "fmt"

@@ -1,5 +1,9 @@
 // Package deadletter defines the reasons for an exception, what an exception
 // and a bounce do to a message's envelope, and how a redrive undoes it.
+//
+// A program reads a dead letter with [Of], and sends it back with an engine's
+// Redrive. The functions here neither block nor store anything. A message that
+// they return shares its body, and may share headers, with the one they were given.
 package deadletter
 
 import (

@@ -1,6 +1,9 @@
 // Package edge holds the producers and consumers through which messages enter
 // and leave a graph. An embedded engine and a client hand out the same types,
 // so code written against them works with both.
+//
+// Methods copy what they are given, and the caller owns what they return, unless
+// their comments say otherwise. A call whose context ends first may still take effect.
 package edge
 
 import (
@@ -50,9 +53,10 @@ type ConsumerConfig struct {
 	// its engine. A client's has DefaultLease, and renews it by itself.
 	Lease time.Duration
 	// Hold is for a named consumer that passes messages to a protocol with
-	// retries of its own. Its deliveries are exempt from ack_wait, max_attempts
-	// and time to live. They stay in its hand through Close and restarts, and
-	// are delivered again on attaching, in order and with the same tags.
+	// retries of its own. Its deliveries are exempt from ack_wait and time to
+	// live. They stay in its hand through Close and restarts, and are delivered
+	// again on attaching, in order, with the same tags and at no cost in attempts.
+	// Only a Release counts toward max_attempts.
 	Hold bool
 	// Owner labels the consumer. A name can be attached again only with the same Owner.
 	Owner string

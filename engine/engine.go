@@ -2,8 +2,9 @@
 // queues, through which messages move down and credits move up.
 //
 // Every method is safe for concurrent use. Unless its comment says otherwise, a
-// call returns only once what it did is synced to disk, and copies what it is
-// given. A call whose context ends first may still take effect.
+// call returns only once what it did is synced to disk. It copies what it is
+// given, and the caller owns the result. A call whose context ends first may
+// still take effect.
 package engine
 
 import (
@@ -21,7 +22,7 @@ import (
 	"github.com/queuegraph/qengine/queue"
 )
 
-// Options configure an engine. The zero value is a good start.
+// Options configures an engine. The zero value is a good start.
 type Options struct {
 	// Logger receives discards, refusals and failures. Without one the engine is silent.
 	Logger *slog.Logger
@@ -67,8 +68,9 @@ type Engine struct {
 	closeErr  error
 }
 
-// Open opens the engine whose data is in dir, or creates one there. A folder
-// that another engine has open gets ErrLocked.
+// Open opens the engine whose data is in dir, or creates one there. It blocks
+// until what the last run left is recovered, and that is durable. A folder that
+// another engine has open gets [ErrLocked].
 func Open(dir string, options Options) (*Engine, error) {
 	if _, err := options.withDefaults(); err != nil {
 		return nil, err

@@ -20,7 +20,7 @@ const (
 
 var fieldHeaders = [...]string{HeaderID, HeaderAddress, HeaderReturnAddress, HeaderGroup, HeaderPriority, HeaderTTL, HeaderDelay}
 
-// Headers holds several values a name. The case of names is kept, and the methods ignore it.
+// Headers holds any number of values for each name. The case of names is kept, and the methods ignore it.
 type Headers map[string][]string
 
 // Get returns the first value of name, or "".
@@ -32,6 +32,7 @@ func (h Headers) Get(name string) string {
 }
 
 // Values returns all values of name, ordered by the spelling of the name and then as given.
+// The caller owns the slice.
 func (h Headers) Values(name string) []string {
 	var spellings []string
 	for key := range h {

@@ -1,5 +1,8 @@
 // Package queue defines messages, queue settings, their limits, and the
 // catalogue of errors that every part of qengine shares.
+//
+// It holds values and rules only: nothing in it blocks or is stored until it is
+// given to an engine or a client.
 package queue
 
 import (

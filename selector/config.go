@@ -1,5 +1,8 @@
 // Package selector defines the edges between queues: what triggers them, what
 // they do, and how those that match an address are found.
+//
+// It holds values and rules only: nothing in it blocks or is stored until it is
+// given to an engine or a client.
 package selector
 
 import (

@@ -7,6 +7,7 @@ import (
 
 // An Index finds the values whose triggers match an address, in time that
 // does not grow with the number that do not. The zero value is empty.
+// It is not safe for concurrent change.
 type Index[T comparable] struct {
 	children map[string]*Index[T] // by literal token
 	one      *Index[T]            // after *

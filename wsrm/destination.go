@@ -31,7 +31,7 @@ const (
 	parallelCommits = 256
 )
 
-// A Destination receives sequences into a queue. It is an [net/http.Handler],
+// A Destination receives sequences into a queue. It is an HTTP handler,
 // and checks no credentials: wrap it in a handler that does, and set Identify. It
 // acknowledges a message once that is durable. It is safe for concurrent use.
 type Destination struct {

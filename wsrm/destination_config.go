@@ -50,7 +50,7 @@ type DestinationConfig struct {
 	// Understood lists header blocks, as "{namespace}name", that the application
 	// handles. They may be marked mustUnderstand.
 	Understood []string
-	// Logger gets lost sequences and failures, at a limited rate. The default is silence.
+	// Logger gets lost sequences and failures, at a limited rate. Without one it is silent.
 	Logger *slog.Logger
 }
 

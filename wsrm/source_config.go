@@ -61,7 +61,7 @@ type SourceConfig struct {
 	Client *http.Client
 	// Username and Password are sent as basic credentials, or else Token as a bearer token.
 	Username, Password, Token string
-	// Logger gets the source's troubles, at a limited rate. The default is silence.
+	// Logger gets the source's troubles, at a limited rate. Without one it is silent.
 	Logger *slog.Logger
 
 	firstPoll, lastPoll time.Duration // tests shorten these

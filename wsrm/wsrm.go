@@ -1,7 +1,7 @@
 // Package wsrm joins an engine to partners that speak WS-ReliableMessaging,
 // such as WCF, CXF and SAP.
 //
-// A [Destination] is an [net/http.Handler] that puts what partners send into a
+// A [Destination] is an HTTP handler that puts what partners send into a
 // queue. Each of its sequences is a producer, and BufferRemaining is that
 // producer's credit: it rises when a consumer pays, however many queues away.
 // A [Source] sends a queue to a partner. Its sequence is a consumer, which the
