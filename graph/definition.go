@@ -1,5 +1,8 @@
 // Package graph describes an engine's queues and selectors as a whole: as they
 // are declared, and as they stand at one moment.
+//
+// It holds values and rules only: nothing in it blocks or is stored until it is
+// given to an engine or a client. Results are copies, which the caller owns.
 package graph
 
 import (
