@@ -5,7 +5,6 @@ package record
 import (
 	"encoding/binary"
 	"errors"
-	"maps"
 	"slices"
 	"unsafe"
 
@@ -77,7 +76,12 @@ func appendFields(buf []byte, start int, m *queue.Message, address string) (_ []
 	buf = append(append(append(buf, address...), m.ReturnAddress...), m.Group...)
 	headersStart := len(buf)
 	if len(m.Headers) > 0 {
-		for _, name := range slices.Sorted(maps.Keys(m.Headers)) {
+		names := make([]string, 0, 16) // on the stack
+		for name := range m.Headers {
+			names = append(names, name)
+		}
+		slices.Sort(names)
+		for _, name := range names {
 			for _, value := range m.Headers[name] {
 				buf = append(order.AppendUint16(buf, uint16(len(name))), name...)
 				buf = append(order.AppendUint16(buf, uint16(len(value))), value...)

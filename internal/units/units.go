@@ -40,6 +40,9 @@ func ParseSize(text string) (int64, error) {
 
 // ParseDuration reads a Go duration of 0 or more, which may begin with days: 90s, 1.5h, 7d, 1d12h.
 func ParseDuration(text string) (time.Duration, error) {
+	if d, err := time.ParseDuration(text); err == nil && d >= 0 {
+		return d, nil // headers are read for each message, and most are written this way
+	}
 	text = strings.TrimSpace(text)
 	if _, err := strconv.ParseFloat(text, 64); err == nil && text != "0" && wholeNumber.MatchString(strings.Replace(text, ".", "", 1)) {
 		return 0, fmt.Errorf("%q has no unit: write %ss for seconds or %sms for milliseconds", text, text, text)

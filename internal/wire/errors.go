@@ -135,6 +135,9 @@ func ErrorBody(err error) []byte { return ReceiptBody(queue.Receipt{Err: err}) }
 
 // ReceiptBody returns the JSON answer to a publish: the receipt, or its error.
 func ReceiptBody(r queue.Receipt) []byte {
+	if r.Err == nil && !strings.ContainsFunc(r.ID, needsEscape) { // as most ids are, and bridges answer each message
+		return []byte(`{"id":"` + r.ID + `","outcome":"` + string(r.Outcome) + `"}`)
+	}
 	// Neither type has a field that can fail to encode.
 	if r.Err == nil {
 		body, _ := json.Marshal(r)
@@ -146,6 +149,10 @@ func ReceiptBody(r queue.Receipt) []byte {
 	}
 	body, _ := json.Marshal(failure)
 	return body
+}
+
+func needsEscape(r rune) bool {
+	return r < ' ' || r > '~' || r == '"' || r == '\\' || r == '<' || r == '>' || r == '&'
 }
 
 // ParseError returns the error that ErrorBody wrote, or nil if body is something else.
