@@ -112,7 +112,7 @@ func (c *consensus) close() error {
 		errs = append(errs, c.machine.close())
 	}
 	if c.log != nil {
-		errs = append(errs, c.log.journal.Close())
+		errs = append(errs, c.log.db.Close())
 	}
 	return errors.Join(errs...)
 }

@@ -29,7 +29,7 @@ func stableKey(name []byte) []byte { return append([]byte{'s'}, name...) }
 
 // A logStore is raft's log and stable store. Its entries have no gaps.
 type logStore struct {
-	journal *store.Journal
+	db *store.LogDB
 	// failed is given each failure of the disk, and its result is returned.
 	failed func(error) error
 
@@ -40,19 +40,19 @@ type logStore struct {
 }
 
 func openLog(dir string, logger *slog.Logger) (*logStore, error) {
-	journal, err := store.OpenJournal(dir, logger)
+	db, err := store.OpenLogDB(dir, logger)
 	if err != nil {
 		return nil, err
 	}
-	l, whole := &logStore{journal: journal, failed: func(err error) error { return err }}, true
-	err = journal.Sizes(logKey(0), logKey(math.MaxUint64), func(key []byte, size int) {
+	l, whole := &logStore{db: db, failed: func(err error) error { return err }}, true
+	err = db.Sizes(logKey(0), logKey(math.MaxUint64), func(key []byte, size int) {
 		whole = l.count(binary.BigEndian.Uint64(key[1:]), size) && whole
 	})
 	if err == nil && !whole {
 		err = fmt.Errorf("the log in %s has a gap: start this node on an empty folder, and it will catch up from the others", dir)
 	}
 	if err != nil {
-		_ = journal.Close() // the first error says more
+		_ = db.Close() // the first error says more
 		return nil, err
 	}
 	return l, nil
@@ -93,7 +93,7 @@ func (l *logStore) LastIndex() (uint64, error) {
 func (*logStore) IsMonotonic() bool { return true }
 
 func (l *logStore) GetLog(index uint64, entry *raft.Log) error {
-	value, err := l.journal.Get(logKey(index))
+	value, err := l.db.Get(logKey(index))
 	switch {
 	case err != nil:
 		return l.failed(err)
@@ -116,7 +116,7 @@ func (l *logStore) StoreLogs(entries []*raft.Log) error {
 	for i, e := range entries {
 		records[i] = store.Record{Key: logKey(e.Index), Head: binary.BigEndian.AppendUint64([]byte{recordFormat, byte(e.Type)}, e.Term), Body: e.Data}
 	}
-	if err := l.journal.Put(records...); err != nil {
+	if err := l.db.Put(records...); err != nil {
 		return l.failed(err)
 	}
 	l.mu.Lock()
@@ -129,7 +129,7 @@ func (l *logStore) StoreLogs(entries []*raft.Log) error {
 
 // DeleteRange removes entries from either end.
 func (l *logStore) DeleteRange(from, through uint64) error {
-	if err := l.journal.DeleteRange(logKey(from), logKey(through+1)); err != nil {
+	if err := l.db.DeleteRange(logKey(from), logKey(through+1)); err != nil {
 		return l.failed(err)
 	}
 	l.mu.Lock()
@@ -184,13 +184,13 @@ func (l *logStore) follow(snapshot *raft.SnapshotMeta) error {
 }
 
 func (l *logStore) Set(name, value []byte) error {
-	if err := l.journal.Put(store.Record{Key: stableKey(name), Body: value}); err != nil {
+	if err := l.db.Put(store.Record{Key: stableKey(name), Body: value}); err != nil {
 		return l.failed(err)
 	}
 	return nil
 }
 
-func (l *logStore) Get(name []byte) ([]byte, error) { return l.journal.Get(stableKey(name)) }
+func (l *logStore) Get(name []byte) ([]byte, error) { return l.db.Get(stableKey(name)) }
 
 func (l *logStore) SetUint64(name []byte, value uint64) error {
 	return l.Set(name, binary.BigEndian.AppendUint64(nil, value))

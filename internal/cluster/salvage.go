@@ -28,7 +28,7 @@ func openStores(dir string, logger *slog.Logger) (*snapshotStore, *logStore, err
 		latest = all[0]
 	}
 	if err := log.follow(latest); err != nil {
-		return nil, nil, errors.Join(err, log.journal.Close())
+		return nil, nil, errors.Join(err, log.db.Close())
 	}
 	return snapshots, log, nil
 }
@@ -63,7 +63,7 @@ func Salvage(dir, to string, logger *slog.Logger) (result Salvaged, err error) {
 	if err != nil {
 		return result, err
 	}
-	defer func() { err = errors.Join(err, log.journal.Close()) }()
+	defer func() { err = errors.Join(err, log.db.Close()) }()
 	latest, _ := snapshots.List()
 	if len(latest) == 0 {
 		return result, fmt.Errorf("node %s had not received the cluster's data yet: use the folder of another node", id.Node)

@@ -73,9 +73,9 @@ func TestTheStoredBytesOfVersion1(t *testing.T) {
 	const record = "0100" + "0000000000000002" + "01" + "0000000000000002" + "000000000000000001000000" + "010152026869"
 	log, err := openLog(t.TempDir(), silent)
 	check(t, err)
-	defer log.journal.Close()
+	defer log.db.Close()
 	check(t, log.StoreLog(noteEntry(7, 2, 2, "hi")))
-	if stored, _ := log.journal.Get([]byte("l\x00\x00\x00\x00\x00\x00\x00\x07")); hex.EncodeToString(stored) != record {
+	if stored, _ := log.db.Get([]byte("l\x00\x00\x00\x00\x00\x00\x00\x07")); hex.EncodeToString(stored) != record {
 		t.Errorf("the record is %x, want %s", stored, record)
 	}
 
@@ -138,11 +138,11 @@ func TestTheLogKeepsItsEndsAndSizesAcrossARestart(t *testing.T) {
 		if err := log.GetLog(13, new(raft.Log)); !errors.Is(err, raft.ErrLogNotFound) {
 			t.Fatalf("a deleted entry got %v", err)
 		}
-		check(t, log.journal.Close())
+		check(t, log.db.Close())
 		log, err = openLog(dir, silent)
 		check(t, err)
 	}
-	defer log.journal.Close()
+	defer log.db.Close()
 
 	if log.follow(&raft.SnapshotMeta{Index: 3, Term: 1}) == nil {
 		t.Fatal("entries are missing between the snapshot and the log")

@@ -9,12 +9,12 @@ import (
 	"github.com/cockroachdb/pebble/v2/sstable"
 )
 
-// A Journal is the database under a replicated log. Each write is synced
+// A LogDB is the database under a replicated log. Each write is synced
 // before it returns. It is safe for concurrent use, but for Close.
-type Journal struct{ base *Store }
+type LogDB struct{ base *Store }
 
-// OpenJournal opens or creates the journal in dir.
-func OpenJournal(dir string, logger *slog.Logger) (*Journal, error) {
+// OpenLogDB opens or creates the database in dir.
+func OpenLogDB(dir string, logger *slog.Logger) (*LogDB, error) {
 	base, err := openDB(dir, Options{Logger: logger}, func(o *pebble.Options) {
 		o.CacheSize = 8 << 20 // entries are seldom read back
 		o.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.NoCompression }
@@ -22,19 +22,19 @@ func OpenJournal(dir string, logger *slog.Logger) (*Journal, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Journal{base}, nil
+	return &LogDB{base}, nil
 }
 
 // A Record is a key, and a value in two parts so that nobody has to join them first.
 type Record struct{ Key, Head, Body []byte }
 
 // Put writes the records atomically.
-func (j *Journal) Put(records ...Record) error {
+func (l *LogDB) Put(records ...Record) error {
 	size := 0
 	for _, r := range records {
 		size += len(r.Key) + len(r.Head) + len(r.Body) + 32
 	}
-	b := j.base.db.NewBatchWithSize(size)
+	b := l.base.db.NewBatchWithSize(size)
 	for _, r := range records {
 		op := b.SetDeferred(len(r.Key), len(r.Head)+len(r.Body))
 		copy(op.Key, r.Key)
@@ -43,40 +43,40 @@ func (j *Journal) Put(records ...Record) error {
 			return err
 		}
 	}
-	return j.commit(b)
+	return l.commit(b)
 }
 
 // DeleteRange removes the keys in [from, to).
-func (j *Journal) DeleteRange(from, to []byte) error {
-	b := j.base.db.NewBatch()
+func (l *LogDB) DeleteRange(from, to []byte) error {
+	b := l.base.db.NewBatch()
 	if err := b.DeleteRange(from, to, nil); err != nil {
 		return err
 	}
-	return j.commit(b)
+	return l.commit(b)
 }
 
-func (j *Journal) commit(b *pebble.Batch) error {
-	if j.base.awaitCompactions(); j.base.Err() != nil {
-		return j.base.Err()
+func (l *LogDB) commit(b *pebble.Batch) error {
+	if l.base.awaitCompactions(); l.base.Err() != nil {
+		return l.base.Err()
 	}
 	// Apply would report a failed sync to the logger and return nil.
-	if err := j.base.guard(func() error {
-		if err := j.base.db.ApplyNoSyncWait(b, pebble.Sync); err != nil {
+	if err := l.base.guard(func() error {
+		if err := l.base.db.ApplyNoSyncWait(b, pebble.Sync); err != nil {
 			return err
 		}
 		return errors.Join(b.SyncWait(), b.Close())
 	}); err != nil {
-		j.base.fail(err)
+		l.base.fail(err)
 	}
-	return j.base.Err()
+	return l.base.Err()
 }
 
 // Get is as for a Store.
-func (j *Journal) Get(key []byte) ([]byte, error) { return get(j.base.db, key) }
+func (l *LogDB) Get(key []byte) ([]byte, error) { return get(l.base.db, key) }
 
 // Sizes calls f with each key in [from, to) and the length of its value, in order. It reads no large value.
-func (j *Journal) Sizes(from, to []byte, f func(key []byte, size int)) error {
-	it, err := j.base.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
+func (l *LogDB) Sizes(from, to []byte, f func(key []byte, size int)) error {
+	it, err := l.base.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
 	if err != nil {
 		return err
 	}
@@ -88,4 +88,4 @@ func (j *Journal) Sizes(from, to []byte, f func(key []byte, size int)) error {
 }
 
 // Close closes the database.
-func (j *Journal) Close() error { return j.base.closeDB() }
+func (l *LogDB) Close() error { return l.base.closeDB() }
