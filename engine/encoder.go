@@ -77,7 +77,7 @@ func (a *arena) encode(m *queue.Message, queueName string, id messageID) (entry 
 		envelope := record.AppendEnvelope(make([]byte, 0, envelopeGuess), m, queueName, &id.generated)
 		entry.Record = append(slices.Clip(envelope), m.Body...)
 	} else {
-		entry.Record = a.use(append(record.AppendEnvelope(a.room(need), m, queueName, &id.generated), m.Body...))
+		entry.Record = a.use(record.Append(a.room(need), m, queueName, &id.generated))
 	}
 	if m.TTL != 0 || m.Delay != 0 || !m.NotBefore.IsZero() {
 		entry.Timing = &core.Timing{TTL: m.TTL, Delay: m.Delay}
