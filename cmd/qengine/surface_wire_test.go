@@ -47,7 +47,7 @@ var httpFetch = exchange{"GET /v1/consumers/{id}/deliveries?wait=1m", ""}
 
 // What the console fetches is its own affair, so it is asked for no body.
 var httpExchanges = []exchange{
-	{"GET /healthz", ""}, {"GET /readyz", ""}, {"GET /metrics", ""}, {"GET /", ""}, {"HEAD /v1/console", ""},
+	{"GET /healthz", ""}, {"GET /readyz", ""}, {"GET /metrics", ""}, {"GET /", ""}, {"HEAD /v1/console", ""}, {"HEAD /v1/console/drawing", ""},
 	{"POST /v1/apply?dry_run=true", surfaceGraph}, {"GET /v1/graph", ""},
 	{"PUT /v1/queues/spare", `{"limit": 1}`}, {"GET /v1/queues/spare", ""},
 	{"PUT /v1/queues/news", `{"topic": true}`}, {"POST /v1/queues/news/messages?wait=1m&until=paid", "a"},

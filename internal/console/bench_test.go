@@ -55,14 +55,18 @@ func BenchmarkOpenConsole(b *testing.B) {
 // A pulse is what a page keeps from one refresh for the next.
 type pulse struct {
 	RefreshMS int `json:"refresh_ms"`
-	Drawing   struct{ Key string }
+	Shape     string
 }
 
-func (p *pulse) path() string { return "/v1/console?queue=team000.step0&drawing=" + p.Drawing.Key }
+const refreshPath = "/v1/console?queue=team000.step0"
 
 func (s *site) refresh(p *pulse) {
-	_, _, view := s.get(p.path(), "")
+	drawn := p.Shape
+	_, _, view := s.get(refreshPath, "")
 	must(s.t, json.Unmarshal([]byte(view), p))
+	if p.Shape != drawn {
+		s.get("/v1/console/drawing", "")
+	}
 }
 
 // watch makes an open page's requests until it is stopped.
@@ -84,12 +88,11 @@ func (s *site) watch() (stop func()) {
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
-// BenchmarkLooking measures one refresh of the console, and one scrape, with 500 queues.
+// BenchmarkLooking measures one refresh of the console, a drawing whose parts are known, and one scrape, with 500 queues.
 func BenchmarkLooking(b *testing.B) {
 	s := newSite(b, manyQueues(500))
-	var p pulse
-	s.refresh(&p)
-	for _, look := range [][2]string{{"refresh", p.path()}, {"scrape", "/metrics"}} {
+	s.refresh(new(pulse))
+	for _, look := range [][2]string{{"refresh", refreshPath}, {"drawing", "/v1/console/drawing"}, {"scrape", "/metrics"}} {
 		b.Run(look[0], func(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {

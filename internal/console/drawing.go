@@ -1,9 +1,9 @@
 package console
 
 import (
-	"slices"
-	"sync"
+	"context"
 
+	"github.com/queuegraph/qengine/graph"
 	"github.com/queuegraph/qengine/internal/console/layout"
 	"github.com/queuegraph/qengine/internal/render"
 	"github.com/queuegraph/qengine/selector"
@@ -11,7 +11,9 @@ import (
 
 const (
 	longestTitle = 300
-	keptDrawings = 8
+	// A page lets so many times a layout's duration pass before it asks for the next
+	// by itself, so that a graph that keeps changing costs a small share of one core.
+	restFactor = 20
 	// Of more than mostJoined links on one side of a node, only joinedOfHub are drawn up to it.
 	mostJoined, joinedOfHub = 12, 3
 )
@@ -23,13 +25,16 @@ var (
 	labelSize = layout.Size{Width: 140, Height: 38}
 )
 
-// A drawing is a scene's shape with coordinates. It is not changed once made.
-type drawing struct {
-	Key    string      `json:"key"`
+// A Drawing is the shape of what a View describes, with coordinates.
+type Drawing struct {
+	Shape  string      `json:"shape"`
 	Width  float64     `json:"width"`
 	Height float64     `json:"height"`
 	Nodes  []drawnNode `json:"nodes"`
 	Links  []drawnLink `json:"links"`
+	RestMS int64       `json:"rest_ms"`
+	// Trouble says why Graphviz did not lay out all of it.
+	Trouble string `json:"trouble,omitempty"`
 }
 
 // A box is x and y of the top left corner, the width and the height.
@@ -45,6 +50,7 @@ type drawnNode struct {
 }
 
 type drawnLink struct {
+	ID        string             `json:"id"`   // its key in a View's Links
 	From      int                `json:"from"` // an index of Nodes
 	To        int                `json:"to"`
 	Selector  string             `json:"selector,omitempty"`
@@ -52,22 +58,34 @@ type drawnLink struct {
 	When      selector.When      `json:"when,omitempty"`
 	Label     box                `json:"label"`
 	// Routes lead to the label, and on from it.
-	Routes [][]layout.Point `json:"routes"`
+	Routes []layout.Route `json:"routes"`
 }
 
-// draw lays out each link's label as a box of its own, so that nothing covers it.
-func (s *scene) draw() *drawing {
-	d := &drawing{Nodes: make([]drawnNode, len(s.Nodes)), Links: make([]drawnLink, len(s.Links))}
+// Draw lays out what View describes for the same arguments. It changes stats too.
+func (c *Console) Draw(ctx context.Context, stats *graph.Stats, peers []render.Peer, r Request) (*Drawing, error) {
+	findings := stats.Bottlenecks()
+	drawn, _ := chooseDrawn(stats, rank(stats, findings), r)
+	d := newScene(stats, drawn, peers, findings).sketch()
+	return d, d.arrange(ctx, c.arranger)
+}
+
+// sketch returns a drawing without coordinates.
+func (s *scene) sketch() *Drawing {
+	d := &Drawing{Shape: s.shape(), Nodes: make([]drawnNode, len(s.Nodes)), Links: make([]drawnLink, len(s.Links))}
 	index := make(map[string]int, len(s.Nodes))
 	for i, n := range s.Nodes {
 		index[n.ID], d.Nodes[i] = i, drawnNode{Kind: n.Kind, Title: s.title(n)}
 	}
 	for i, l := range s.Links {
-		d.Links[i] = drawnLink{From: index[l.From], To: index[l.To], Selector: l.Selector, Operation: l.Operation, When: l.When}
+		d.Links[i] = drawnLink{ID: linkID(l), From: index[l.From], To: index[l.To], Selector: l.Selector, Operation: l.Operation, When: l.When}
 	}
 	d.relieveHubs(func(l *drawnLink) *int { return &l.From })
 	d.relieveHubs(func(l *drawnLink) *int { return &l.To })
+	return d
+}
 
+// arrange lays out each link's label as a box of its own, so that nothing covers it.
+func (d *Drawing) arrange(ctx context.Context, arranger *layout.Arranger) error {
 	var sizes []layout.Size
 	var arrows []layout.Arrow
 	for _, n := range d.Nodes {
@@ -78,33 +96,39 @@ func (s *scene) draw() *drawing {
 		}
 	}
 	for _, l := range d.Links {
-		weight, label := 8.0, len(sizes)
+		weight, label := 8, len(sizes)
 		if l.When != "" || l.Operation == selector.Copy {
 			weight = 1
 		}
 		sizes = append(sizes, labelSize)
-		arrows = append(arrows, layout.Arrow{From: l.From, To: label, Weight: weight}, layout.Arrow{From: label, To: l.To, Weight: 2 * weight})
+		arrows = append(arrows, layout.Arrow{From: l.From, To: label, Weight: weight, Headless: true}, layout.Arrow{From: label, To: l.To, Weight: 2 * weight})
 	}
 
-	placed := layout.Arrange(sizes, arrows)
+	placed, err := arranger.Arrange(ctx, sizes, arrows)
+	if err != nil {
+		return err
+	}
+	if placed.Trouble != nil {
+		d.Trouble = placed.Trouble.Error()
+	}
 	boxOf := func(i int) box {
 		centre, size := placed.Centres[i], sizes[i]
 		return box{centre[0] - size.Width/2, centre[1] - size.Height/2, size.Width, size.Height}
 	}
-	d.Width, d.Height = placed.Width, placed.Height
+	d.Width, d.Height, d.RestMS = placed.Width, placed.Height, (restFactor * placed.Took).Milliseconds()
 	for i := range d.Nodes {
 		d.Nodes[i].Box = boxOf(i)
 	}
 	for i := range d.Links {
 		d.Links[i].Label, d.Links[i].Routes = boxOf(len(d.Nodes)+i), placed.Routes[2*i:2*i+2]
 	}
-	return d
+	return nil
 }
 
 // relieveHubs gives most links of a node that has very many on one side a repeat
 // of that node each. Their branches can then lie side by side on many shelves,
 // instead of in one row too wide to see.
-func (d *drawing) relieveHubs(end func(*drawnLink) *int) {
+func (d *Drawing) relieveHubs(end func(*drawnLink) *int) {
 	degrees, kept := map[int]int{}, map[int]int{}
 	for i := range d.Links {
 		degrees[*end(&d.Links[i])]++
@@ -118,25 +142,4 @@ func (d *drawing) relieveHubs(end func(*drawnLink) *int) {
 			*node = len(d.Nodes) - 1
 		}
 	}
-}
-
-// A drawingCache keeps the latest drawings, and makes one at a time.
-type drawingCache struct {
-	mu     sync.Mutex
-	recent []*drawing // the one used last comes first
-}
-
-func (c *drawingCache) get(key string, draw func() *drawing) *drawing {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var d *drawing
-	if i := slices.IndexFunc(c.recent, func(d *drawing) bool { return d.Key == key }); i >= 0 {
-		d = c.recent[i]
-		c.recent = slices.Delete(c.recent, i, i+1)
-	} else {
-		d = draw()
-		d.Key = key
-	}
-	c.recent = slices.Insert(c.recent[:min(len(c.recent), keptDrawings-1)], 0, d)
-	return d
 }

@@ -19,6 +19,7 @@ func TestOnlyTheFilesAreServedWithoutAToken(t *testing.T) {
 		{"/console/index.html", adminToken, http.StatusNotFound, "application/json"},
 		{"/console/../assets/main.js", adminToken, http.StatusNotFound, "application/json"},
 		{"/v1/console", "", http.StatusUnauthorized, "application/json"},
+		{"/v1/console/drawing", "", http.StatusUnauthorized, "application/json"},
 		{"/v1/console?focus=perhaps", adminToken, http.StatusBadRequest, "application/json"},
 	} {
 		status, header, _ := s.get(c.path, c.token)
@@ -33,7 +34,10 @@ func TestOnlyTheFilesAreServedWithoutAToken(t *testing.T) {
 
 func TestAViewHoldsOnlyWhatTheUserMaySee(t *testing.T) {
 	s := newSite(t, shop+shopUsers)
-	for _, query := range []string{"", "?queue=packing&focus=true", "?queue=order", "?search=ord"} {
+	for _, query := range []string{
+		"", "?queue=packing&focus=true", "?queue=order", "?search=ord",
+		"/drawing", "/drawing?queue=packing&focus=true", "/drawing?queue=order&focus=true",
+	} {
 		if _, _, view := s.get("/v1/console"+query, adminToken); !strings.Contains(view, "/rm/orders") {
 			t.Errorf("%s: the admin's view lacks the WS-RM destination: %s", query, view)
 		}

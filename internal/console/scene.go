@@ -55,7 +55,15 @@ func newScene(stats *graph.Stats, drawn map[string]bool, peers []render.Peer, fi
 	return s
 }
 
-func (s *scene) figures() []linkFigures {
+// linkID names a link from one refresh to the next. Only selectors share both their ends.
+func linkID(l *render.Link) string {
+	if l.Selector != "" {
+		return l.Selector
+	}
+	return l.From + " > " + l.To
+}
+
+func (s *scene) figures() map[string]linkFigures {
 	nodes, producers := map[string]*render.Node{}, map[string][]namedProducer{}
 	for _, n := range s.Nodes {
 		nodes[n.ID] = n
@@ -63,12 +71,12 @@ func (s *scene) figures() []linkFigures {
 	for name, p := range s.stats.Producers {
 		producers[p.Queue] = append(producers[p.Queue], namedProducer{name, p})
 	}
-	figures := make([]linkFigures, len(s.Links))
-	for i, l := range s.Links {
+	figures := make(map[string]linkFigures, len(s.Links))
+	for _, l := range s.Links {
 		if l.Selector != "" {
-			figures[i] = s.selectorFigures(l.Selector)
+			figures[linkID(l)] = s.selectorFigures(l.Selector)
 		} else {
-			figures[i] = inflowFigures(nodes[l.From], producers[nodes[l.To].Name])
+			figures[linkID(l)] = inflowFigures(nodes[l.From], producers[nodes[l.To].Name])
 		}
 	}
 	return figures
@@ -129,8 +137,8 @@ func (s *scene) title(n *render.Node) string {
 	return render.Cut(render.Line(n.Name), longestTitle)
 }
 
-// key names the shape of the scene: all that draw reads.
-func (s *scene) key() string {
+// shape is a digest of all that sketch reads.
+func (s *scene) shape() string {
 	shape := sha256.New()
 	for _, n := range s.Nodes {
 		fmt.Fprintf(shape, "%q %q %d\n", n.ID, n.Name, s.crowds[n.Name].count)

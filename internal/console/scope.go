@@ -18,10 +18,10 @@ const (
 // chooseDrawn returns the queues to draw, and how many more there was no room for.
 func chooseDrawn(stats *graph.Stats, ranked []string, r Request) (drawn map[string]bool, undrawn int) {
 	wanted := ranked
-	switch {
-	case r.Queue != "" && r.Focus:
+	switch _, selected := stats.Queues[r.Queue]; {
+	case selected && r.Focus:
 		wanted = related(stats, r.Queue)
-	case r.Queue != "" && len(ranked) > mostDrawnQueues:
+	case selected && len(ranked) > mostDrawnQueues:
 		wanted = append(related(stats, r.Queue), ranked...)
 	}
 	drawn, left := map[string]bool{}, map[string]bool{}

@@ -10,6 +10,7 @@ import (
 	"github.com/queuegraph/qengine/credit"
 	"github.com/queuegraph/qengine/graph"
 	"github.com/queuegraph/qengine/internal/access"
+	"github.com/queuegraph/qengine/internal/console/layout"
 	"github.com/queuegraph/qengine/internal/render"
 	"github.com/queuegraph/qengine/internal/suggest"
 	"github.com/queuegraph/qengine/queue"
@@ -24,10 +25,13 @@ const (
 	slowestRefresh = time.Minute
 )
 
-// A Console makes views. It is safe for concurrent use, and its zero value is ready.
+// A Console makes views and drawings. It is safe for concurrent use.
 type Console struct {
-	drawings drawingCache
+	arranger *layout.Arranger
 }
+
+// New returns a Console.
+func New() *Console { return &Console{layout.NewArranger()} }
 
 // A Request is what a page asks for at each refresh.
 type Request struct {
@@ -37,8 +41,6 @@ type Request struct {
 	Focus bool
 	// Search keeps the list to the names that contain it, where there are too many to send.
 	Search string
-	// Drawing is the key of the one that the page has.
-	Drawing string
 }
 
 // A View is one refresh of the page. Counts are totals: the page makes rates of them.
@@ -51,9 +53,9 @@ type View struct {
 
 	QueueCount int            `json:"queue_count"`
 	Queues     []queueFigures `json:"queues"`
-	// Drawing is left out when the page has it. Links follows its order.
-	Drawing *drawing      `json:"drawing,omitempty"`
-	Links   []linkFigures `json:"links"`
+	// Shape tells the page whether the Drawing that it has still holds.
+	Shape string                 `json:"shape"`
+	Links map[string]linkFigures `json:"links"`
 	// Undrawn counts the queues for which the drawing has no room, and UndrawnEdges the selectors and producers.
 	Undrawn      int `json:"undrawn"`
 	UndrawnEdges int `json:"undrawn_edges"`
@@ -92,17 +94,13 @@ func (c *Console) View(stats *graph.Stats, peers []render.Peer, r Request) View 
 		v.Selected = describe(stats, r.User, r.Queue)
 	} else if r.Queue != "" {
 		v.Unknown = "There is no queue " + render.Cut(r.Queue, queue.MaxNameBytes) + suggest.Hint(r.Queue, maps.Keys(stats.Queues))
-		r.Queue = ""
 	}
 	ranked := rank(stats, findings)
 	drawn, undrawn := chooseDrawn(stats, ranked, r)
 	v.Queues, v.Undrawn = list(stats, ranked, drawn, findings, r), undrawn
 
 	s := newScene(stats, drawn, peers, findings)
-	v.Links, v.UndrawnEdges = s.figures(), s.trimmed
-	if key := s.key(); key != r.Drawing {
-		v.Drawing = c.drawings.get(key, s.draw)
-	}
+	v.Shape, v.Links, v.UndrawnEdges = s.shape(), s.figures(), s.trimmed
 	return v
 }
 

@@ -27,35 +27,37 @@ func lines(count int) *graph.Stats {
 	return stats
 }
 
-func (d *drawing) titles() (titles []string) {
+// look returns a view and its drawing. Each gets stats of its own, since it changes them.
+func look(t *testing.T, stats *graph.Stats, peers []render.Peer, r Request) (View, *Drawing) {
+	t.Helper()
+	r.User = access.Anyone()
+	again := *stats
+	again.Queues, again.Selectors, again.Producers = maps.Clone(stats.Queues), maps.Clone(stats.Selectors), maps.Clone(stats.Producers)
+	c := New()
+	v := c.View(stats, peers, r)
+	d, err := c.Draw(t.Context(), &again, peers, r)
+	if err != nil || d.Trouble != "" || d.Shape != v.Shape || len(d.Links) != len(v.Links) {
+		t.Fatalf("the view of %s with %d links is drawn as %.200v: %v", v.Shape, len(v.Links), d, err)
+	}
+	return v, d
+}
+
+func (d *Drawing) titles() (titles []string) {
 	for _, n := range d.Nodes {
 		titles = append(titles, n.Title)
 	}
 	return titles
 }
 
-func TestOnlyANewShapeIsLaidOut(t *testing.T) {
-	var c Console
-	r := Request{User: access.Anyone()}
-	first := c.View(lines(10), nil, r).Drawing
-
-	busy := lines(10)
-	busy.Queues["q0000"] = queue.Stats{Config: queue.Config{Limit: 100, LimitBytes: 1000}, Waiting: 10, Ready: 10, Bytes: 500}
-	v := c.View(busy, nil, r)
-	if v.Drawing != first || v.Queues[0].Fill != 0.5 {
-		t.Errorf("new figures made a new drawing (%v), or the fill %v is not that of the nearer limit", v.Drawing != first, v.Queues[0].Fill)
+func TestNewFiguresNeedNoNewDrawing(t *testing.T) {
+	idle, _ := look(t, lines(10), nil, Request{})
+	stats := lines(10)
+	stats.Queues["q0000"] = queue.Stats{Config: queue.Config{Limit: 100, LimitBytes: 1000}, Waiting: 10, Ready: 10, Bytes: 500}
+	if busy, _ := look(t, stats, nil, Request{}); busy.Shape != idle.Shape || busy.Queues[0].Fill != 0.5 {
+		t.Errorf("new figures made a new shape (%v), or the fill %v is not that of the nearer limit", busy.Shape != idle.Shape, busy.Queues[0].Fill)
 	}
-	r.Drawing = first.Key
-	if c.View(lines(10), nil, r).Drawing != nil {
-		t.Error("a page was sent the drawing that it has")
-	}
-	for count := 11; count < 11+2*keptDrawings; count++ {
-		if d := c.View(lines(count), nil, r).Drawing; d == nil || len(d.Nodes) != count {
-			t.Fatalf("%d queues are drawn as %v", count, d)
-		}
-	}
-	if len(c.drawings.recent) != keptDrawings {
-		t.Errorf("%d drawings are kept, want %d", len(c.drawings.recent), keptDrawings)
+	if grown, d := look(t, lines(11), nil, Request{}); grown.Shape == idle.Shape || len(d.Nodes) != 11 {
+		t.Errorf("a new queue left the shape as it was, or %d are drawn", len(d.Nodes))
 	}
 }
 
@@ -67,11 +69,11 @@ func TestACrowdIsOneBox(t *testing.T) {
 		}
 		stats.Producers[fmt.Sprint("p", i)] = graph.ProducerStats{Queue: "q0000"}
 	}
-	v := new(Console).View(stats, nil, Request{User: access.Anyone(), Queue: "q0000"})
-	if titles := v.Drawing.titles(); !slices.Equal(titles, []string{"q0000", "200 consumers", "200 producers"}) {
+	v, d := look(t, stats, nil, Request{Queue: "q0000"})
+	if titles := d.titles(); !slices.Equal(titles, []string{"q0000", "200 consumers", "200 producers"}) {
 		t.Errorf("drawn are %q", titles)
 	}
-	if l := v.Links[0]; l.Window != 800 || l.Outstanding != 200 || l.Passed != 600 || len(v.Selected.Selectors) != 200 {
+	if l := v.Links[d.Links[0].ID]; l.Window != 800 || l.Outstanding != 200 || l.Passed != 600 || len(v.Selected.Selectors) != 200 {
 		t.Errorf("the crowd's link is %+v, and %d of it are listed", l, len(v.Selected.Selectors))
 	}
 }
@@ -82,7 +84,7 @@ func TestAHubDoesNotFlattenTheDrawing(t *testing.T) {
 		stats.Selectors[fmt.Sprint("feed", i)] = graph.SelectorStats{From: "q0500", Operation: selector.Move, Target: fmt.Sprintf("q%04d", 5*i)}
 		stats.Selectors[fmt.Sprint("poison", i)] = graph.SelectorStats{From: fmt.Sprintf("q%04d", 5*i+4), Operation: selector.Move, When: selector.DeadLetter, Target: "q0500"}
 	}
-	d := new(Console).View(stats, nil, Request{User: access.Anyone()}).Drawing
+	_, d := look(t, stats, nil, Request{})
 	if d.Width > 3*d.Height || d.Height > 3*d.Width || d.Nodes[500].Repeats != 2*(100-joinedOfHub) {
 		t.Errorf("the drawing is %v by %v, and the hub has %d repeats", d.Width, d.Height, d.Nodes[500].Repeats)
 	}
@@ -113,10 +115,10 @@ func TestEachWayInHasItsOwnProducersFigures(t *testing.T) {
 		stats.Producers[name] = p
 	}
 	peers := []render.Peer{{Kind: "wsrm", Name: "/rm", Queue: "q0000", Inbound: true}, {Kind: "nats", Name: "shop.>", Queue: "q0000", Inbound: true}}
-	v := new(Console).View(stats, peers, Request{User: access.Anyone()})
+	v, d := look(t, stats, peers, Request{})
 	got := map[string]linkFigures{}
-	for i, l := range v.Drawing.Links {
-		got[v.Drawing.Nodes[l.From].Title] = v.Links[i]
+	for _, l := range d.Links {
+		got[d.Nodes[l.From].Title] = v.Links[l.ID]
 	}
 	want := map[string]linkFigures{"app": {Passed: 1}, "NATS shop.>": {Passed: 10, Note: "in trouble", Trouble: "stuck"}, "WS-RM /rm": {Passed: 1100}}
 	if !maps.Equal(got, want) {
@@ -126,17 +128,16 @@ func TestEachWayInHasItsOwnProducersFigures(t *testing.T) {
 
 func TestAHugeGraphIsCutAndEveryQueueCanBeReached(t *testing.T) {
 	const count, last = 3000, "q2999"
-	var c Console
-	v := c.View(lines(count), nil, Request{User: access.Anyone()})
-	if len(v.Drawing.Nodes) != mostDrawnQueues || v.Undrawn != count-mostDrawnQueues || len(v.Queues) != mostListed || v.QueueCount != count || v.RefreshMS <= 10_000 {
-		t.Errorf("%d drawn, %d not, %d of %d listed, every %d ms", len(v.Drawing.Nodes), v.Undrawn, len(v.Queues), v.QueueCount, v.RefreshMS)
+	v, d := look(t, lines(count), nil, Request{})
+	if len(d.Nodes) != mostDrawnQueues || v.Undrawn != count-mostDrawnQueues || len(v.Queues) != mostListed || v.QueueCount != count || v.RefreshMS <= 10_000 {
+		t.Errorf("%d drawn, %d not, %d of %d listed, every %d ms", len(d.Nodes), v.Undrawn, len(v.Queues), v.QueueCount, v.RefreshMS)
 	}
-	v = c.View(lines(count), nil, Request{User: access.Anyone(), Search: "Q2999", Queue: "q2502"})
-	if v.Queues[len(v.Queues)-1].Name != last || !slices.Contains(v.Drawing.titles(), "q2500") {
+	v, d = look(t, lines(count), nil, Request{Search: "Q2999", Queue: "q2502"})
+	if v.Queues[len(v.Queues)-1].Name != last || !slices.Contains(d.titles(), "q2500") {
 		t.Error("the search does not find the last queue, or the selected one's line is not drawn")
 	}
-	v = c.View(lines(count), nil, Request{User: access.Anyone(), Queue: "q2997", Focus: true})
-	if titles := v.Drawing.titles(); !slices.Equal(titles, []string{"q2995", "q2996", "q2997", "q2998", last}) || v.Undrawn != 0 {
+	v, d = look(t, lines(count), nil, Request{Queue: "q2997", Focus: true})
+	if titles := d.titles(); !slices.Equal(titles, []string{"q2995", "q2996", "q2997", "q2998", last}) || v.Undrawn != 0 {
 		t.Errorf("in focus are %q, and %d are not drawn", titles, v.Undrawn)
 	}
 }

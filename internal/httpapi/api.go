@@ -37,13 +37,12 @@ type API struct {
 	drain    context.CancelFunc
 	// bodyBytes counts the request bodies held in memory, beyond the free part of each.
 	bodyBytes atomic.Int64
-	console   console.Console
-	watchers  chan struct{}
+	console   *console.Console
 }
 
 // New returns the API of an engine.
 func New(o Options) *API {
-	a := &API{Options: o, mux: http.NewServeMux(), watchers: make(chan struct{}, mostWatchers)}
+	a := &API{Options: o, mux: http.NewServeMux(), console: console.New()}
 	a.draining, a.drain = context.WithCancel(context.Background())
 
 	a.handle("POST /v1/queues/{queue}/messages", a.publish, "wait", "until")
@@ -78,8 +77,10 @@ func New(o Options) *API {
 	a.handle("GET /v1/graph", a.graph)
 	a.handle("POST /v1/apply", a.apply, "dry_run")
 
-	a.handle("GET /metrics", a.watching(a.metrics))
-	a.handle("GET /v1/console", a.watching(a.consoleView), "queue", "focus", "search", "drawing")
+	watchers, drawers := make(turns, mostWatchers), make(turns, mostDrawers)
+	a.handle("GET /metrics", watchers.take(a.metrics))
+	a.handle("GET /v1/console", watchers.take(a.consoleView), "queue", "focus", "search")
+	a.handle("GET /v1/console/drawing", drawers.take(a.consoleDrawing), "queue", "focus")
 	return a
 }
 

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/queuegraph/qengine/graph"
 	"github.com/queuegraph/qengine/internal/config"
 	"github.com/queuegraph/qengine/internal/console"
 	"github.com/queuegraph/qengine/internal/metrics"
@@ -11,15 +12,18 @@ import (
 	"github.com/queuegraph/qengine/internal/units"
 )
 
-// mostWatchers bounds the scrapes and console views that are being made or sent, since each holds a copy of the stats.
-const mostWatchers = 8
+// These bound the answers that are being made or sent, since each holds a copy
+// of the stats. Drawings count apart, so that a long layout holds up no scrape or view.
+const mostWatchers, mostDrawers = 8, 4
 
-// watching makes h wait its turn.
-func (a *API) watching(h func(*call) error) func(*call) error {
+type turns chan struct{}
+
+// take makes h wait its turn.
+func (t turns) take(h func(*call) error) func(*call) error {
 	return func(c *call) error {
 		select {
-		case a.watchers <- struct{}{}:
-			defer func() { <-a.watchers }()
+		case t <- struct{}{}:
+			defer func() { <-t }()
 			return h(c)
 		case <-c.ctx.Done():
 			return c.ctx.Err()
@@ -36,26 +40,43 @@ func (a *API) metrics(c *call) error {
 }
 
 func (a *API) consoleView(c *call) error {
-	request := console.Request{
-		User: c.user, Queue: c.query.Get("queue"), Focus: parameter(c, "focus", units.ParseBool),
-		Search: c.query.Get("search"), Drawing: c.query.Get("drawing"),
+	request, stats, peers, err := a.consoleSources(c)
+	if err != nil {
+		return err
 	}
+	return writeJSON(c.w, http.StatusOK, a.console.View(&stats, peers, request))
+}
+
+func (a *API) consoleDrawing(c *call) error {
+	request, stats, peers, err := a.consoleSources(c)
+	if err != nil {
+		return err
+	}
+	ctx, stop := c.waiting()
+	defer stop()
+	drawing, err := a.console.Draw(ctx, &stats, peers, request)
+	if err != nil {
+		return err
+	}
+	return writeJSON(c.w, http.StatusOK, drawing)
+}
+
+// consoleSources reads what a page asks for, and what its user may see.
+func (a *API) consoleSources(c *call) (r console.Request, stats graph.Stats, peers []render.Peer, err error) {
+	r = console.Request{User: c.user, Queue: c.query.Get("queue"), Focus: parameter(c, "focus", units.ParseBool), Search: c.query.Get("search")}
 	if c.badQuery != nil {
-		return c.badQuery
+		return r, stats, nil, c.badQuery
 	}
 	declared, err := a.Guard.Graph(c.ctx, c.user)
 	if err != nil {
-		return err
+		return r, stats, nil, err
 	}
 	annex, err := config.DecodeAnnex(declared.Annex)
 	if err != nil {
-		return err
+		return r, stats, nil, err
 	}
-	stats, err := a.Guard.Stats(c.ctx, c.user)
-	if err != nil {
-		return err
-	}
-	return writeJSON(c.w, http.StatusOK, a.console.View(&stats, render.Peers(annex), request))
+	stats, err = a.Guard.Stats(c.ctx, c.user)
+	return r, stats, render.Peers(annex), err
 }
 
 // serveConsole answers a request for one of the console's files, and reports

@@ -11,7 +11,7 @@ export const setToken = (value) => (value ? sessionStorage.setItem(tokenKey, val
 const headerBytes = (text) => String.fromCharCode(...new TextEncoder().encode(text));
 
 // Returns the answer's JSON, or throws an Error with the engine's message and a status.
-async function call(method, path, query, body) {
+async function call(method, path, query, body, signals = []) {
   const parameters = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
   let response, text;
   try {
@@ -19,7 +19,7 @@ async function call(method, path, query, body) {
       method,
       headers: token() ? { Authorization: `Bearer ${headerBytes(token())}` } : {},
       body: body && JSON.stringify(body),
-      signal: AbortSignal.timeout(patience),
+      signal: AbortSignal.any([AbortSignal.timeout(patience), ...signals]),
     });
     text = await response.text();
   } catch {
@@ -30,5 +30,5 @@ async function call(method, path, query, body) {
   throw Object.assign(new Error(answer?.error?.message ?? `The server answered ${response.status}.`), { status: response.status });
 }
 
-export const get = (path, query = {}) => call("GET", path, query);
+export const get = (path, query = {}, ...signals) => call("GET", path, query, undefined, signals);
 export const post = (path, body) => call("POST", path, {}, body);

@@ -1,6 +1,7 @@
 // Shows the server's drawing with the latest figures, and moves through it by keyboard.
 
 import { byId, setAttributes, setText, syncRows } from "./dom.js";
+import { latest } from "./drawing.js";
 import * as format from "./format.js";
 import { go, place, select } from "./place.js";
 import { Series } from "./series.js";
@@ -13,7 +14,7 @@ const passed = new Series(8);
 let drawn;
 let queues = new Map(); // by name: a shape and its box
 let links = [];
-let lastSelected, lastFocus;
+let revealed, lastRoot;
 
 const focusedQueue = () => (canvas.contains(document.activeElement) ? document.activeElement.dataset.queue : undefined);
 
@@ -22,7 +23,8 @@ function redraw(drawing, selected) {
   const [focused, before] = [focusedQueue(), queues.get(selected)];
   const parts = [
     ...drawing.links.map(({ from, to, label: [x, y, ...size], routes, ...link }) => {
-      const shifted = routes.map((route) => route.map((point) => [point[0] - x, point[1] - y]));
+      const shift = (points = []) => points.map((point) => [point[0] - x, point[1] - y]);
+      const shifted = routes.map(({ curve, head }) => ({ curve: shift(curve), head: shift(head) }));
       const ends = [from, to].map((i) => ({ kind: drawing.nodes[i].kind, title: drawing.nodes[i].title }));
       return { x, y, make: linkShape, looks: [{ ...link, box: [0, 0, ...size], routes: shifted }, ...ends] };
     }),
@@ -41,7 +43,7 @@ function redraw(drawing, selected) {
       element: shape.element,
       update({ x, y }) {
         setAttributes(shape.element, { transform: `translate(${x} ${y})` });
-        if (make === linkShape) links.push(shape);
+        if (make === linkShape) links.push({ ...shape, id: looks[0].id });
         if (make === queueShape) queues.set(looks[0].title, { ...shape, box: [x, y, ...looks[0].box.slice(2)] });
       },
     };
@@ -52,20 +54,31 @@ function redraw(drawing, selected) {
   drawn = drawing;
 }
 
-function showUndrawn({ undrawn, undrawn_edges: edges }) {
-  const parts = [undrawn && format.count(undrawn, "queue"), edges && format.count(edges, "edge")].filter(Boolean);
-  byId("undrawn").hidden = parts.length === 0;
-  setText(byId("undrawn"), `Not drawn: ${parts.join(" and ")}. Find a queue in the list, and use Focus.`);
+function showNote({ shape, undrawn, undrawn_edges: edges }, { drawing, asking, failure }) {
+  const left = [undrawn && format.count(undrawn, "queue"), edges && format.count(edges, "edge")].filter(Boolean);
+  const behind = asking ? "Laying out the graph…" : failure ? `The graph could not be drawn: ${failure}` : "The graph has changed, and will be drawn again.";
+  const sentences = [
+    shape !== drawing?.shape && behind,
+    drawing?.trouble && `Graphviz could not lay out a part, which stands in a grid: ${drawing.trouble}.`,
+    left.length && `Not drawn: ${left.join(" and ")}.`,
+    (left.length || drawing?.trouble) && "Find a queue in the list, and use Focus.",
+  ].filter(Boolean);
+  byId("graph-note").hidden = sentences.length === 0;
+  setText(byId("graph-note"), sentences.join(" "));
 }
 
-export function showGraph(view, drawing, series) {
+// The drawing may be older than the view, or not there yet.
+export function showGraph(view, series) {
   const selected = view.selected?.name;
-  const focus = Boolean(selected) && place().focus;
+  const { drawing, root } = latest;
   const newDrawing = drawing !== drawn;
   if (newDrawing) redraw(drawing, selected);
-  if (focus !== lastFocus || (focus && newDrawing && selected !== lastSelected)) viewport.fit();
-  if (queues.has(selected) && (selected !== lastSelected || focus !== lastFocus)) viewport.reveal(queues.get(selected).box);
-  [lastSelected, lastFocus] = [selected, focus];
+  if (Boolean(root) !== Boolean(lastRoot) || (newDrawing && root !== lastRoot)) {
+    viewport.fit();
+    revealed = undefined;
+  }
+  if (queues.has(selected) && selected !== revealed) viewport.reveal(queues.get(selected).box);
+  [revealed, lastRoot] = [queues.has(selected) ? selected : undefined, root];
 
   const figures = new Map(view.queues.map((q) => [q.name, q]));
   const tabStop = focusedQueue() ?? selected ?? queues.keys().next().value;
@@ -73,13 +86,13 @@ export function showGraph(view, drawing, series) {
     shape.update(figures.get(name), series.rate(name, "arrived"), name === selected);
     setAttributes(shape.element, { tabindex: name === tabStop ? 0 : -1 });
   }
-  const names = drawing.links.map(({ selector, from, to }) => selector ?? `${drawing.nodes[from].title} > ${drawing.nodes[to].title}`);
-  passed.record(view.time, names.map((name, i) => [name, { passed: view.links[i].passed ?? 0 }]));
-  links.forEach((shape, i) => shape.update(view.links[i], passed.rate(names[i], "passed")));
+  const flows = new Map(Object.entries(view.links));
+  passed.record(view.time, [...flows].map(([id, flow]) => [id, { passed: flow.passed ?? 0 }]));
+  for (const shape of links) shape.update(flows.get(shape.id), passed.rate(shape.id, "passed"));
 
-  showUndrawn(view);
+  showNote(view, latest);
   byId("focus").disabled = !selected;
-  setAttributes(byId("focus"), { "aria-pressed": focus });
+  setAttributes(byId("focus"), { "aria-pressed": Boolean(selected) && place().focus });
 }
 
 // Returns the nearest queue in a direction, where a step aside counts double.

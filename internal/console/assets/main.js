@@ -2,6 +2,7 @@
 
 import * as api from "./api.js";
 import { byId, setText } from "./dom.js";
+import { keepDrawn } from "./drawing.js";
 import * as format from "./format.js";
 import { showGraph } from "./graph.js";
 import "./keys.js";
@@ -14,7 +15,7 @@ import "./theme.js";
 
 const retryMilliseconds = 2000;
 
-let engineId, totals, queues, drawing;
+let engineId, totals, queues, shown;
 let timer;
 let running = false;
 let again = false;
@@ -28,7 +29,7 @@ function showLiveness(state, trouble = "") {
 
 function show(view) {
   if (view.engine_id !== engineId) [engineId, totals, queues] = [view.engine_id, new Series(), new Series()];
-  drawing = view.drawing ?? drawing;
+  shown = view;
   totals.record(view.time, [["", view.totals]]);
   queues.record(view.time, view.queues.map((q) => [q.name, { waiting: q.waiting, outstanding: q.outstanding, arrived: q.arrived, paid: q.paid }]));
 
@@ -40,7 +41,7 @@ function show(view) {
   setText(byId("total-discarded"), format.short(view.totals.discarded));
   showUser(view.user);
   showList(view);
-  showGraph(view, drawing, queues);
+  showGraph(view, queues);
   showPanel(view, queues);
 }
 
@@ -49,7 +50,7 @@ async function load() {
   const { queue, focus } = place();
   let view;
   try {
-    view = await api.get(["console"], { queue, focus, search: byId("search").value.trim(), drawing: drawing?.key });
+    view = await api.get(["console"], { queue, focus, search: byId("search").value.trim() });
   } catch (error) {
     if (error.status === 401) {
       showLiveness("Signed out");
@@ -58,6 +59,7 @@ async function load() {
     showLiveness("Offline", `${error.message} What you see is out of date. Trying again…`);
     return retryMilliseconds;
   }
+  await keepDrawn(view, focus);
   showLiveness("Live");
   show(view);
   return view.refresh_ms;
@@ -67,7 +69,7 @@ async function load() {
 async function refresh() {
   clearTimeout(timer);
   again = running;
-  if (running || (document.hidden && drawing)) return;
+  if (running || (document.hidden && shown)) return;
   running = true;
   let delay = retryMilliseconds;
   try {
@@ -82,5 +84,6 @@ for (const button of byId("panes").children) button.addEventListener("click", ()
 showPane(place().queue ? "panel" : "graph");
 addEventListener("hashchange", refresh);
 addEventListener("enginechange", refresh);
+addEventListener("latedrawing", () => showGraph(shown, queues));
 document.addEventListener("visibilitychange", refresh);
 refresh();

@@ -68,23 +68,9 @@ export function outerShape({ kind, title, box, repeat }) {
   };
 }
 
-const headLength = 7;
-
-function curve(points) {
-  return points.map(([x, y], i) => {
-    if (i === 0) return `M${x} ${y}`;
-    const [lastX, lastY] = points[i - 1];
-    return `C${lastX} ${(lastY + y) / 2} ${x} ${(lastY + y) / 2} ${x} ${y}`;
-  }).join("");
-}
-
-function arrow([toLabel, onward]) {
-  const [x, y] = onward.at(-1);
-  const back = Math.sign(onward.at(-2)[1] - y) * headLength;
-  return [
-    svg("path", { class: "route", d: curve(toLabel) + curve(onward.with(-1, [x, y + back])) }),
-    svg("path", { class: "head", d: `M${x} ${y}l-4.5 ${back}h9z` }),
-  ];
+function arrow(routes) {
+  const curves = routes.map(({ curve: [start, ...rest] }) => `M${start}C${rest.join(" ")}`);
+  return [svg("path", { class: "route", d: curves.join("") }), svg("polygon", { class: "head", points: routes.at(-1).head.join(" ") })];
 }
 
 // A link's label has the selector's name and rate, and under them its kind and credit.
@@ -103,7 +89,11 @@ export function linkShape(link, from, to) {
     text("title", 8, 15, fitted(title, width - 60, 12)), rate, text("small", 8, 29, kind), right, credit.element);
   return {
     element,
-    update({ outstanding = 0, window = 0, note = "", paused = false, trouble }, passing) {
+    // figures is undefined for a link that the next drawing will not have.
+    update(figures, passing) {
+      element.classList.toggle("gone", !figures);
+      if (!figures) return;
+      const { outstanding = 0, window = 0, note = "", paused = false, trouble } = figures;
       setText(rate, paused ? "paused" : passing !== undefined ? format.rate(passing) : "");
       const hasCredit = lends && (window > 0 || Boolean(link.selector));
       setText(right, note || (lends ? [outstanding, window].map(window < 10_000 ? format.number : format.tiny).join(" of ") : ""));

@@ -1,22 +1,21 @@
-// Package layout places a directed graph in rows, with its arrows pointing down
-// wherever cycles allow. It takes the four steps of Graphviz's dot: give each
-// box a row, order each row for few crossings, place the rows against each
-// other, and route the arrows. The same graph always gets the same layout, and
-// the work is a fixed number of sweeps over a bounded number of points.
+// Package layout places a directed graph, with its arrows pointing down wherever
+// cycles allow. Graphviz's dot lays out each connected part on its own, so that
+// a change costs only the part that it is in, and parts of one shape cost as one.
 package layout
 
 import (
 	"cmp"
-	"math"
+	"context"
+	"errors"
+	"fmt"
 	"slices"
+	"time"
+
+	"github.com/queuegraph/qengine/internal/graphviz"
 )
 
-const (
-	rowGap = 22 // at least; more where arrows go far sideways
-	boxGap = 22 // between neighbours in a row
-	// mostBends bounds the points that lead long arrows around boxes. Further arrows go straight.
-	mostBends = 40_000
-)
+// patience is the time that Graphviz gets for all parts of a graph together.
+const patience = 20 * time.Second
 
 // A Size is that of a box.
 type Size struct{ Width, Height float64 }
@@ -25,124 +24,92 @@ type Size struct{ Width, Height float64 }
 type Arrow struct {
 	From, To int
 	// Weight says how much it matters that the arrow is straight. It is positive.
-	Weight float64
+	Weight int
+	// Headless is for an arrow that another continues.
+	Headless bool
 }
 
 // A Point is x and y, from the top left.
 type Point [2]float64
 
+// A Route is the way of an arrow, from the border of one box to that of the other.
+type Route struct {
+	// Curve is a start, and three points for each cubic Bézier segment.
+	Curve []Point `json:"curve"`
+	// Head is the corners of the arrowhead, if there is one. The curve ends at it.
+	Head []Point `json:"head,omitempty"`
+}
+
 // A Layout has a centre for each box and a route for each arrow, in their order.
 type Layout struct {
 	Size
 	Centres []Point
-	// Routes run from the border of one box to that of the other, and are meant
-	// to be drawn as curves that are vertical at each point.
-	Routes [][]Point
+	Routes  []Route
+	// Took is the time that it needed, without waiting its turn or loading Graphviz.
+	Took time.Duration
+	// Trouble says why Graphviz did not lay out some part, whose boxes stand in a grid instead.
+	Trouble error
 }
 
-// A vertex is a box, or a bend: where a long arrow passes a row.
-type vertex struct {
-	Size
-	above, below []tie
-	row, place   int
-	x, y         float64
-	bend         bool
+// An Arranger lays out graphs, one at a time, and remembers the parts of the latest.
+type Arranger struct {
+	patience time.Duration
+	turn     chan struct{}
+	known    memory
 }
 
-type tie struct {
-	to     *vertex
-	weight float64
-}
+// NewArranger returns an Arranger. Graphviz is not loaded until the first layout.
+func NewArranger() *Arranger { return &Arranger{patience: patience, turn: make(chan struct{}, 1)} }
 
-// A part is a connected piece of the graph.
-type part struct {
-	Size
-	rows    [][]*vertex
-	heights []float64 // of the rows
-}
-
-// Arrange lays out a graph.
-func Arrange(boxes []Size, arrows []Arrow) Layout {
-	vertices := make([]*vertex, len(boxes))
-	for i, row := range assignRows(len(boxes), arrows) {
-		vertices[i] = &vertex{Size: boxes[i], row: row}
+// Arrange lays out a graph. It fails only if ctx ends or Graphviz cannot be loaded.
+func (a *Arranger) Arrange(ctx context.Context, boxes []Size, arrows []Arrow) (Layout, error) {
+	select {
+	case a.turn <- struct{}{}:
+		defer func() { <-a.turn }()
+	case <-ctx.Done():
+		return Layout{}, ctx.Err()
 	}
-	chains := connect(vertices, arrows)
-	parts := split(vertices)
-	rowHeights := map[*vertex]float64{}
+	program, err := graphviz.Load()
+	if err != nil {
+		return Layout{}, err
+	}
+	limited, cancel := context.WithTimeout(ctx, a.patience)
+	defer cancel()
+
+	whole := Layout{Centres: make([]Point, len(boxes)), Routes: make([]Route, len(arrows))}
+	parts := split(boxes, arrows)
+	started := time.Now()
+	// A part that uses up the time must not take the small ones with it.
+	for _, p := range slices.SortedStableFunc(slices.Values(parts), func(p, q *part) int { return cmp.Compare(len(p.arrows), len(q.arrows)) }) {
+		if p.placement, err = a.place(limited, program, p); err != nil {
+			p.placement, whole.Trouble = grid(p), cmp.Or(whole.Trouble, err)
+		}
+	}
+	if ctx.Err() != nil {
+		return Layout{}, ctx.Err()
+	}
+	whole.Took = time.Since(started)
+	whole.Size = pack(parts)
 	for _, p := range parts {
-		p.order()
-		p.place()
-		for r, row := range p.rows {
-			for _, v := range row {
-				rowHeights[v] = p.heights[r]
-			}
-		}
+		p.copyTo(&whole)
 	}
-	l := Layout{Size: pack(parts), Routes: route(chains, rowHeights)}
-	for _, v := range vertices {
-		l.Centres = append(l.Centres, point(v.x, v.y))
-	}
-	return l
+	return whole, nil
 }
 
-func point(x, y float64) Point { return Point{math.Round(x), math.Round(y)} }
-
-// connect ties the vertices together row by row, and returns those that each arrow passes.
-func connect(vertices []*vertex, arrows []Arrow) [][]*vertex {
-	chains, bends := make([][]*vertex, len(arrows)), 0
-	for i, a := range arrows {
-		top, bottom := vertices[a.From], vertices[a.To]
-		upward := top.row > bottom.row
-		if upward {
-			top, bottom = bottom, top
+func (a *Arranger) place(ctx context.Context, program *graphviz.Program, p *part) (*placement, error) {
+	source := dotSource(p)
+	placed := a.known.get(source)
+	if placed == nil {
+		svg, err := program.SVG(ctx, source)
+		if err == nil {
+			placed, err = readSVG(svg, p)
 		}
-		chain := []*vertex{top}
-		if need := bottom.row - top.row - 1; bends+need <= mostBends {
-			bends += need
-			for row := top.row + 1; row < bottom.row; row++ {
-				chain = append(chain, &vertex{row: row, bend: true})
-			}
-		}
-		chain = append(chain, bottom)
-		for j, lower := range chain[1:] {
-			upper, weight := chain[j], a.Weight
-			if upper.bend && lower.bend {
-				weight *= 4
-			}
-			upper.below, lower.above = append(upper.below, tie{lower, weight}), append(lower.above, tie{upper, weight})
-		}
-		if chains[i] = chain; upward {
-			slices.Reverse(chain)
+		if errors.Is(err, context.DeadlineExceeded) {
+			return nil, fmt.Errorf("it took more than %v", a.patience)
+		} else if err != nil {
+			return nil, err
 		}
 	}
-	return chains
-}
-
-// split finds the parts. It fills their rows depth first, in which order a tree has no crossings.
-func split(vertices []*vertex) []*part {
-	var parts []*part
-	seen := map[*vertex]bool{}
-	var visit func(p *part, v *vertex)
-	visit = func(p *part, v *vertex) {
-		if seen[v] {
-			return
-		}
-		seen[v] = true
-		for len(p.rows) <= v.row {
-			p.rows = append(p.rows, nil)
-		}
-		v.place, p.rows[v.row] = len(p.rows[v.row]), append(p.rows[v.row], v)
-		for _, t := range slices.Concat(v.below, v.above) {
-			visit(p, t.to)
-		}
-	}
-	for _, v := range slices.SortedStableFunc(slices.Values(vertices), func(a, b *vertex) int { return cmp.Compare(a.row, b.row) }) {
-		if !seen[v] {
-			p := &part{}
-			visit(p, v)
-			parts = append(parts, p)
-		}
-	}
-	return parts
+	a.known.put(source, placed)
+	return placed, nil
 }
