@@ -12,6 +12,22 @@ import (
 
 var noticeName = regexp.MustCompile(`(?i)^(licen[cs]e|copying|notice|patents)([-.].*)?$`)
 
+// graphvizNotice covers what go-graphviz embeds as WebAssembly, for which its module has no licence file.
+const graphvizNotice = `
+==== Graphviz 12.1.2, inside github.com/goccy/go-graphviz v0.2.10 ====
+
+Graphviz, copyright AT&T and its other contributors, is under the Eclipse Public
+License 1.0: https://www.eclipse.org/legal/epl-v10.html. Its source is at
+https://gitlab.com/graphviz/graphviz, and the additions that make it WebAssembly
+are in that module's internal/wasm/build. Its contributors give no warranty or
+condition of any kind, and are liable for no damages. Any term that differs from
+that licence is offered by qengine's authors alone.
+
+That build also holds Expat 2.6.3 (https://github.com/libexpat/libexpat) and the C
+library of wasi-sdk 24 (https://github.com/WebAssembly/wasi-libc). Each is
+copyright its authors, and available under the MIT licence, whose terms are above.
+`
+
 // thirdPartyNotices gathers the licence files of Go and of every module linked into a program.
 func thirdPartyNotices(checkout string, info *buildinfo.BuildInfo) ([]byte, error) {
 	titles, query := []string{"Go " + strings.TrimPrefix(info.GoVersion, "go")}, []string{"list", "-m", "-f", "{{.Dir}}"}
@@ -47,7 +63,7 @@ func thirdPartyNotices(checkout string, info *buildinfo.BuildInfo) ([]byte, erro
 			return nil, fmt.Errorf("%s has no licence file in %s", titles[i], dir)
 		}
 	}
-	return text, nil
+	return append(text, graphvizNotice...), nil
 }
 
 func askGo(dir string, args ...string) (lines []string, err error) {

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"path/filepath"
 	"runtime"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -30,6 +31,11 @@ func TestAnUnpackedArchiveRunsTheREADMEsFirstExample(t *testing.T) {
 		if !strings.Contains(notices, want) {
 			t.Errorf("the third-party licences lack %q", want)
 		}
+	}
+	// The notice of what is inside go-graphviz is written for one version of it.
+	linked := regexp.MustCompile(`==== (github.com/goccy/go-graphviz v\S+): `).FindStringSubmatch(notices)
+	if linked == nil || !strings.Contains(notices, "inside "+linked[1]+" ") {
+		t.Errorf("the third-party licences lack a notice of the Graphviz in %q", linked)
 	}
 	s := readmeSnippets(t, r.dir)
 	r.serve(filepath.Join(r.dir, "qengine"), s.serve)

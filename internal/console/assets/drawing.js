@@ -5,12 +5,13 @@ import * as api from "./api.js";
 
 const briefMilliseconds = 250;
 const retryMilliseconds = 2000;
+const savedMilliseconds = 60_000; // of quiet, which count towards the next rests
 
 // root is the queue on which the drawing is focused, and asking the request under way.
 export const latest = { drawing: undefined, root: undefined, asking: undefined, failure: undefined };
 
 let asked = {}; // the last request's queue and root
-let restUntil = 0;
+let restUntil = -Infinity;
 
 async function ask(queue, root) {
   const request = new AbortController();
@@ -21,7 +22,8 @@ async function ask(queue, root) {
     (error) => ({ failure: error.message }));
   if (request.signal.aborted) return;
   Object.assign(latest, outcome, { asking: undefined });
-  restUntil = performance.now() + (outcome.drawing?.rest_ms ?? retryMilliseconds);
+  const now = performance.now();
+  restUntil = outcome.drawing ? Math.max(restUntil, now - savedMilliseconds) + outcome.drawing.rest_ms : now + retryMilliseconds;
 }
 
 // Waits briefly for the view's drawing. One that comes later is announced by a latedrawing event.

@@ -3,7 +3,7 @@
 import { byId } from "./dom.js";
 
 const [canvas, drawing] = [byId("canvas"), byId("drawing")];
-const margin = { side: 20, top: 24, bottom: 48 };
+const margin = { side: 20, top: 52, bottom: 48 };
 const [mostScale, mostFitScale, readableScale, textScale] = [2.5, 1.15, 0.55, 0.3];
 const dragDistance = 4;
 

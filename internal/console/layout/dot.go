@@ -11,13 +11,14 @@ import (
 const (
 	inch   = 72
 	boxGap = 22 // between neighbours in a row
-	// Rows lie further apart where arrows fan out, since those go far sideways.
-	leastRowGap, mostRowGap, rowGapPerArrow = 22, 90, 6
-	// mostPolished is the number of arrows up to which dot runs all its passes.
-	// Their time grows faster than the square of a tangled part's size.
-	mostPolished = 700
-	hasty        = "nslimit=0.2, nslimit1=1, mclimit=0.1, splines=line"
+	// Rows lie further apart in a large part and where arrows fan out, since those go far sideways.
+	leastRowGap, mostRowGap, rowGapPerArrow, boxesPerRowGap = 22, 120, 6, 12
 )
+
+// hastily makes dot cut its passes short and draw straight lines, which is several times faster on a tangle.
+func hastily(source string) string {
+	return strings.Replace(source, "graph [", "graph [nslimit=0.2, nslimit1=1, mclimit=0.1, splines=line, ", 1)
+}
 
 // dotSource describes a part to Graphviz. It holds sizes and numbers, and no user's text.
 func dotSource(p *part) string {
@@ -27,13 +28,10 @@ func dotSource(p *part) string {
 		fanIn[a.To]++
 		fanOut[a.From]++
 	}
-	rowGap := min(mostRowGap, leastRowGap+rowGapPerArrow*max(0, slices.Max(fanIn)-2, slices.Max(fanOut)-2))
+	rowGap := min(mostRowGap, leastRowGap+len(p.boxes)/boxesPerRowGap+rowGapPerArrow*max(0, slices.Max(fanIn)-2, slices.Max(fanOut)-2))
 
 	var dot strings.Builder
 	fmt.Fprintf(&dot, "digraph {\ngraph [pad=0, nodesep=%.3f, ranksep=%.3f]\n", float64(boxGap)/inch, float64(rowGap)/inch)
-	if len(p.arrows) > mostPolished {
-		fmt.Fprintf(&dot, "graph [%s]\n", hasty)
-	}
 	dot.WriteString("node [shape=box, fixedsize=true, label=\"\"]\nedge [arrowsize=0.8]\n")
 
 	// dot breaks cycles by a search from the first box. Starting where little flows in makes it the light arrows that point up.

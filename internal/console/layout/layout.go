@@ -14,8 +14,9 @@ import (
 	"github.com/queuegraph/qengine/internal/graphviz"
 )
 
-// patience is the time that Graphviz gets for all parts of a graph together.
-const patience = 20 * time.Second
+// For all parts of a graph together, Graphviz gets polishing to do its best, and
+// then the rest of patience to be hasty.
+const polishing, patience = 6 * time.Second, 30 * time.Second
 
 // A Size is that of a box.
 type Size struct{ Width, Height float64 }
@@ -53,13 +54,15 @@ type Layout struct {
 
 // An Arranger lays out graphs, one at a time, and remembers the parts of the latest.
 type Arranger struct {
-	patience time.Duration
-	turn     chan struct{}
-	known    memory
+	polishing, patience time.Duration
+	turn                chan struct{}
+	known               memory
 }
 
 // NewArranger returns an Arranger. Graphviz is not loaded until the first layout.
-func NewArranger() *Arranger { return &Arranger{patience: patience, turn: make(chan struct{}, 1)} }
+func NewArranger() *Arranger {
+	return &Arranger{polishing: polishing, patience: patience, turn: make(chan struct{}, 1)}
+}
 
 // Arrange lays out a graph. It fails only if ctx ends or Graphviz cannot be loaded.
 func (a *Arranger) Arrange(ctx context.Context, boxes []Size, arrows []Arrow) (Layout, error) {
@@ -73,15 +76,12 @@ func (a *Arranger) Arrange(ctx context.Context, boxes []Size, arrows []Arrow) (L
 	if err != nil {
 		return Layout{}, err
 	}
-	limited, cancel := context.WithTimeout(ctx, a.patience)
-	defer cancel()
-
 	whole := Layout{Centres: make([]Point, len(boxes)), Routes: make([]Route, len(arrows))}
 	parts := split(boxes, arrows)
 	started := time.Now()
 	// A part that uses up the time must not take the small ones with it.
 	for _, p := range slices.SortedStableFunc(slices.Values(parts), func(p, q *part) int { return cmp.Compare(len(p.arrows), len(q.arrows)) }) {
-		if p.placement, err = a.place(limited, program, p); err != nil {
+		if p.placement, err = a.place(ctx, program, p, started); err != nil {
 			p.placement, whole.Trouble = grid(p), cmp.Or(whole.Trouble, err)
 		}
 	}
@@ -96,20 +96,26 @@ func (a *Arranger) Arrange(ctx context.Context, boxes []Size, arrows []Arrow) (L
 	return whole, nil
 }
 
-func (a *Arranger) place(ctx context.Context, program *graphviz.Program, p *part) (*placement, error) {
-	source := dotSource(p)
-	placed := a.known.get(source)
-	if placed == nil {
+func (a *Arranger) place(ctx context.Context, program *graphviz.Program, p *part, started time.Time) (placed *placement, err error) {
+	try := func(source string, limit time.Duration) (*placement, error) {
+		ctx, cancel := context.WithDeadline(ctx, started.Add(limit))
+		defer cancel()
 		svg, err := program.SVG(ctx, source)
-		if err == nil {
-			placed, err = readSVG(svg, p)
-		}
 		if errors.Is(err, context.DeadlineExceeded) {
-			return nil, fmt.Errorf("it took more than %v", a.patience)
+			return nil, fmt.Errorf("it took more than %v", limit)
 		} else if err != nil {
 			return nil, err
 		}
+		return readSVG(svg, p)
 	}
-	a.known.put(source, placed)
-	return placed, nil
+	source := dotSource(p)
+	if placed = a.known.get(source); placed == nil {
+		if placed, err = try(source, a.polishing); err != nil {
+			placed, err = try(hastily(source), a.patience)
+		}
+	}
+	if err == nil {
+		a.known.put(source, placed)
+	}
+	return placed, err
 }

@@ -47,6 +47,13 @@ func lines(count, length int) (arrows []Arrow) {
 	return arrows
 }
 
+// unhurried gives the same layouts on a slow machine as on a fast one.
+func unhurried() *Arranger {
+	a := NewArranger()
+	a.polishing, a.patience = time.Hour, time.Hour
+	return a
+}
+
 func arrange(t testing.TB, a *Arranger, boxes []Size, arrows []Arrow) Layout {
 	t.Helper()
 	l, err := a.Arrange(t.Context(), boxes, arrows)
@@ -90,7 +97,7 @@ func TestAnyGraphGetsASoundLayout(t *testing.T) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			acyclic := seed%4 < 2
 			boxes, arrows := randomGraph(seed, 1+int(seed%30), int(seed%47), acyclic)
-			l, again := arrange(t, NewArranger(), boxes, arrows), arrange(t, NewArranger(), boxes, arrows)
+			l, again := arrange(t, unhurried(), boxes, arrows), arrange(t, unhurried(), boxes, arrows)
 			if again.Took = l.Took; !reflect.DeepEqual(l, again) {
 				t.Fatal("a second layout differs")
 			}
@@ -112,7 +119,7 @@ func TestAnyGraphGetsASoundLayout(t *testing.T) {
 }
 
 func TestTheHeavyLineIsStraightAndTheLightArrowPointsUp(t *testing.T) {
-	l := arrange(t, NewArranger(), alike(6), []Arrow{
+	l := arrange(t, unhurried(), alike(6), []Arrow{
 		{From: 3, To: 2, Weight: 8}, {From: 2, To: 1, Weight: 8}, {From: 1, To: 0, Weight: 8},
 		{From: 3, To: 4, Weight: 1}, {From: 1, To: 5, Weight: 1}, {From: 0, To: 3, Weight: 1},
 	})
@@ -126,25 +133,23 @@ func TestTheHeavyLineIsStraightAndTheLightArrowPointsUp(t *testing.T) {
 // Graphviz has a stack of 64 KiB here, and the console draws lines of up to 2000 boxes.
 func TestTheLongestLine(t *testing.T) {
 	boxes, arrows := alike(2000), lines(2000, 2000)
-	a := NewArranger()
-	a.patience = time.Hour
-	checkSound(t, arrange(t, a, boxes, arrows), boxes, arrows)
+	checkSound(t, arrange(t, unhurried(), boxes, arrows), boxes, arrows)
 }
 
 func TestOnlyNewShapesNeedGraphviz(t *testing.T) {
 	a := NewArranger()
 	arrange(t, a, alike(5), lines(5, 5))
-	a.patience = 0
+	a.polishing, a.patience = 0, 0
 	checkSound(t, arrange(t, a, alike(500), lines(500, 5)), alike(500), lines(500, 5))
 }
 
-func TestAPartThatTakesTooLongStandsInAGrid(t *testing.T) {
+func TestAPartThatTakesTooLongIsHastyOrInAGrid(t *testing.T) {
 	a := NewArranger()
 	known := arrange(t, a, alike(2), lines(2, 2))
 	boxes, arrows := randomGraph(1, 40, 90, false)
 	boxes, arrows = append(boxes, alike(2)...), append(arrows, Arrow{From: 40, To: 41, Weight: 1})
 
-	a.patience = 0
+	a.polishing, a.patience = 0, 0
 	l, err := a.Arrange(t.Context(), boxes, arrows)
 	if err != nil || l.Trouble == nil || !strings.Contains(l.Trouble.Error(), "took more than") {
 		t.Fatalf("error %v, trouble %v", err, l.Trouble)
@@ -154,8 +159,12 @@ func TestAPartThatTakesTooLongStandsInAGrid(t *testing.T) {
 		t.Errorf("the other part lost its layout: %v", l.Centres[40:])
 	}
 
-	a.patience = patience
-	arrange(t, a, boxes, arrows) // the grid is not remembered
+	a.patience = time.Hour
+	hasty := arrange(t, a, boxes, arrows)
+	checkSound(t, hasty, boxes, arrows)
+	if polished := arrange(t, unhurried(), boxes, arrows); hasty.Size == l.Size || hasty.Size == polished.Size {
+		t.Errorf("the hasty layout is %v, like the grid (%v) or the best (%v)", hasty.Size, l.Size, polished.Size)
+	}
 }
 
 func TestACallerWhoLeavesGetsNoLayout(t *testing.T) {
