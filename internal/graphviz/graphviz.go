@@ -63,6 +63,11 @@ func (p *Program) compile(ctx context.Context) (err error) {
 
 // SVG lays out a graph in the DOT language, as `dot -Tsvg` does.
 func (p *Program) SVG(ctx context.Context, source string) ([]byte, error) {
+	ctx, release, err := withMemory(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("reserving memory: %w", err)
+	}
+	defer release()
 	var said complaint
 	module, err := p.runtime.InstantiateModule(ctx, p.module, wazero.NewModuleConfig().WithName("").WithStderr(&said).WithStartFunctions())
 	if err != nil {

@@ -1,6 +1,8 @@
 package httpapi
 
 import (
+	"context"
+	"errors"
 	"net/http"
 	"strings"
 
@@ -10,6 +12,7 @@ import (
 	"github.com/queuegraph/qengine/internal/metrics"
 	"github.com/queuegraph/qengine/internal/render"
 	"github.com/queuegraph/qengine/internal/units"
+	"github.com/queuegraph/qengine/queue"
 )
 
 // These bound the answers that are being made or sent, since each holds a copy
@@ -55,7 +58,9 @@ func (a *API) consoleDrawing(c *call) error {
 	ctx, stop := c.waiting()
 	defer stop()
 	drawing, err := a.console.Draw(ctx, &stats, peers, request)
-	if err != nil {
+	if errors.Is(err, context.Canceled) {
+		return queue.ErrUnavailable.Withf("the engine is stopping: try again shortly")
+	} else if err != nil {
 		return err
 	}
 	return writeJSON(c.w, http.StatusOK, drawing)
