@@ -25,7 +25,7 @@ func TestEmbeddingLinksNoServer(t *testing.T) {
 	if err != nil || !bytes.Contains(out, []byte("cockroachdb/pebble")) {
 		t.Fatalf("%v: %s", err, out)
 	}
-	for _, heavy := range []string{"nats-io/", "spf13/cobra", "hashicorp/raft"} {
+	for _, heavy := range []string{"nats-io/", "spf13/cobra", "hashicorp/raft", "goccy/go-graphviz", "tetratelabs/wazero"} {
 		if bytes.Contains(out, []byte(heavy)) {
 			t.Errorf("package engine depends on %s", heavy)
 		}
