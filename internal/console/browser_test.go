@@ -236,6 +236,7 @@ func TestNarrowScreenInTheDark(t *testing.T) {
 	const fits = `all("html, #top, #panel, #queues").every((e) => e.scrollWidth <= e.clientWidth)`
 	b.sees(node("orders"), "full")
 	b.await(brightness + ` < 64 && !seen($("#panel")) && ` + fits)
+	b.await(`$("#legend").getBoundingClientRect().right <= innerWidth - 12`)
 	b.shot("narrow-graph")
 
 	b.click(`#panes [data-pane="queues"]`)
