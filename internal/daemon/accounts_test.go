@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -122,10 +123,13 @@ func TestAnApplyThatAddsTheFirstUsersIsAnsweredAndThenEnforced(t *testing.T) {
 	check(t, err)
 	request, err := json.Marshal(wire.ApplyRequest{Definition: definition})
 	check(t, err)
-	anyone := d.signIn("")
+	anyone, asked := d.signIn(""), time.Now()
 	demandText(t, string(ask(t, anyone, plain("qengine.apply", string(request)), "").Data), "payroll")
 	callHTTP(t, d.HTTPURL(), "", "GET /v1/stats", "", 401)
 	waitUntil(t, "the client without a token is disconnected", anyone.IsClosed)
+	if stayed := time.Since(asked); stayed < evictDelay {
+		t.Errorf("the client was disconnected after %v, when it might not have read its answer", stayed)
+	}
 	ask(t, d.signIn("shop-secret"), plain("qengine.pub.orders", "a"), "")
 
 	demandText(t, callHTTP(t, d.HTTPURL(), "ops-secret", "POST /v1/apply", "queues: {orders: }", 200), "no users")

@@ -17,11 +17,7 @@ import (
 	"github.com/queuegraph/qengine/queue"
 )
 
-const (
-	followInterval = 100 * time.Millisecond
-	// evictDelay lets whoever has changed their own user hear the answer.
-	evictDelay = time.Second
-)
+const followInterval = 100 * time.Millisecond
 
 // sharedGraph is a node's side of the cluster's one graph. Every node must
 // know the annex, since it signs clients in to its own NATS server.

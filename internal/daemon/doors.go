@@ -13,8 +13,13 @@ import (
 	"github.com/queuegraph/qengine/internal/natsapi"
 )
 
-// retireTimeout bounds how long a user who was changed or removed stays connected.
-const retireTimeout = 2 * time.Second
+const (
+	// retireTimeout bounds how long a user who was changed or removed stays connected.
+	retireTimeout = 2 * time.Second
+	// evictDelay lets whoever has changed their own user hear the answer: nats.go
+	// drops one that it has read, but not yet handed over, when its connection closes.
+	evictDelay = time.Second
+)
 
 // A doorkeeper keeps the NATS API running on each of a NATS system's doors.
 type doorkeeper struct {
@@ -58,6 +63,10 @@ func (k *doorkeeper) reconcile() error {
 			ctx, cancel := context.WithTimeout(context.Background(), retireTimeout)
 			defer cancel()
 			shut(ctx, stale)
+			select {
+			case <-time.After(evictDelay):
+			case <-ctx.Done():
+			}
 			if err := k.system.evictUsers(); err != nil {
 				k.options.Logger.Error("cannot disconnect the users that were changed or removed", "error", err)
 			}
