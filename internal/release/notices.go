@@ -24,8 +24,12 @@ condition of any kind, and are liable for no damages. Any term that differs from
 that licence is offered by qengine's authors alone.
 
 That build also holds Expat 2.6.3 (https://github.com/libexpat/libexpat) and the C
-library of wasi-sdk 24 (https://github.com/WebAssembly/wasi-libc). Each is
-copyright its authors, and available under the MIT licence, whose terms are above.
+library of wasi-sdk 24 (https://github.com/WebAssembly/wasi-libc), under the MIT
+licence, whose terms are above. Expat is copyright 1998-2000 Thai Open Source
+Software Center Ltd and Clark Cooper, and 2001-2022 Expat maintainers. The C
+library is copyright its authors, and draws on musl (copyright 2005-2020 Rich
+Felker and others, MIT) and on cloudlibc (copyright 2015-2017 Nuxi and
+contributors, BSD 2-Clause: https://opensource.org/license/bsd-2-clause).
 `
 
 // thirdPartyNotices gathers the licence files of Go and of every module linked into a program.

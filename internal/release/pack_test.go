@@ -27,7 +27,10 @@ func TestAnUnpackedArchiveRunsTheREADMEsFirstExample(t *testing.T) {
 	r.dir = strings.TrimSuffix(archive, ".tar.gz")
 
 	notices := read(t, r.dir, "THIRD-PARTY-LICENSES.txt")
-	for _, want := range []string{"==== Go 1.", "==== github.com/cockroachdb/pebble/v2 v2.", "==== github.com/hashicorp/raft v1.", "Mozilla Public License"} {
+	for _, want := range []string{
+		"==== Go 1.", "==== github.com/cockroachdb/pebble/v2 v2.", "==== github.com/hashicorp/raft v1.", "Mozilla Public License",
+		"Expat maintainers", "musl (copyright", "cloudlibc (copyright",
+	} {
 		if !strings.Contains(notices, want) {
 			t.Errorf("the third-party licences lack %q", want)
 		}
