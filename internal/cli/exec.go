@@ -50,7 +50,7 @@ type Job struct {
 	Forward        string
 	MaxBodyBytes   int
 	Stdout, Stderr io.Writer
-	// OnFailure is told of each failed run. It may run concurrently.
+	// OnFailure is told of each failed run and unanswered forward. It may run concurrently.
 	OnFailure func(d *edge.Delivery, err error)
 }
 
@@ -121,6 +121,10 @@ func (w *worker) handle(ctx context.Context, d *edge.Delivery) error {
 		case err == nil, errors.Is(err, queue.ErrUnroutable), errors.Is(err, queue.ErrStaleDelivery):
 		case ctx.Err() != nil:
 			return d.Return()
+		case errors.Is(err, queue.ErrUnavailable):
+			// The commit is all or nothing: either the message is done, or it comes again.
+			w.finish(d, nil)
+			return errors.Join(errForwardUnanswered, d.Return())
 		default:
 			w.abort(fmt.Errorf("--forward failed: %w", err))
 			return d.Return()

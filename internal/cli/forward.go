@@ -13,6 +13,8 @@ import (
 // The pause between attempts to forward into a full queue doubles from the first to the second.
 const shortestPause, longestPause = 10 * time.Millisecond, time.Second
 
+var errForwardUnanswered = queue.ErrUnavailable.Withf("the engine went away during --forward: unless it stored the result, the command runs again")
+
 // A capture keeps a command's output, and breaks its pipe past the limit.
 type capture struct {
 	limit      int
