@@ -278,12 +278,20 @@ wsrm:
 			return nil
 		})
 	}
-	for i := range count {
+	passOn := func() error {
 		d, err := orders.Next(t.Context())
 		must(t, err)
 		_, err = d.Forward(t.Context(), edge.Outgoing{Queue: "shipping", Message: queue.Message{Body: []byte(testgsoap.Request(testgsoap.Text(d.Body)))}})
+		return err
+	}
+	const killAfter = count / 3
+	for i := range count {
+		err := passOn()
+		if i == killAfter+1 && (errors.Is(err, queue.ErrUnavailable) || errors.Is(err, queue.ErrStaleDelivery)) {
+			err = passOn() // the dead leader had lent that one, so it comes again
+		}
 		must(t, err)
-		if i == count/3 {
+		if i == killAfter {
 			awaitDelivered(i + 1)
 			if len(sent) > 0 {
 				t.Fatalf("the sequence ended before the failover: %v", <-sent)
