@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -59,6 +60,24 @@ func (w *watch) reconnected() bool {
 	w.reconnects = w.nc.Stats().Reconnects
 	return w.reconnects != before
 }
+
+// publish refuses while the connection is down, and on a new one until reconnected has
+// told of it: the message would overtake those that the old connection lost.
+func (w *watch) publish(m *nats.Msg) error {
+	if err := w.down(); err != nil {
+		return err
+	}
+	if w.nc.Stats().Reconnects != w.reconnects {
+		return errInterrupted
+	}
+	err := w.nc.PublishMsg(m)
+	if errors.Is(err, nats.ErrReconnectBufExceeded) {
+		return cmp.Or(w.down(), errInterrupted)
+	}
+	return err
+}
+
+var errInterrupted error = queue.ErrUnavailable.Withf("the connection to NATS was interrupted")
 
 // flush returns nil once the server has dealt with all that was sent before.
 func (w *watch) flush(ctx context.Context) error {

@@ -89,10 +89,10 @@ func (w *world) reopen() {
 }
 
 // viaProxy puts the bridges' connection behind a proxy that can lose and cut.
-func (w *world) viaProxy() *apitest.Proxy {
+func (w *world) viaProxy(options ...nats.Option) *apitest.Proxy {
 	proxy := apitest.NewProxy(w.t, w.Rig)
 	var err error
-	w.nc, err = nats.Connect(proxy.URL, persistent...)
+	w.nc, err = nats.Connect(proxy.URL, append(options, persistent...)...)
 	ok(w.t, err)
 	w.t.Cleanup(w.nc.Close)
 	return proxy

@@ -27,6 +27,8 @@ const (
 // Each message is sent at least once, with a Nats-Msg-Id that names this engine,
 // the queue and its position there, and is paid for when config.Confirm is met.
 // While the connection is down or nobody responds, messages wait and use up no attempts.
+// Give nc nats.ReconnectBufSize(-1), or a message that is sent just as the connection
+// breaks can overtake those that were lost with it.
 func ToSubject(ctx context.Context, e *engine.Engine, nc *nats.Conn, config ToSubjectConfig) (*Bridge, error) {
 	if err := cmp.Or(config.Check(), checkConn(nc)); err != nil {
 		return nil, err

@@ -65,7 +65,7 @@ func TestMessagesLeaveInOrderUnderIdsOfTheirOwn(t *testing.T) {
 func TestAnOutageLosesNothingAndCostsNoAttempt(t *testing.T) {
 	eachConfirm(t, func(t *testing.T, confirm Confirm, farEnd func(*world) *ear) {
 		w := newJetStreamWorld(t, queues{"q": {MaxAttempts: 1}})
-		proxy, heard := w.viaProxy(), farEnd(w)
+		proxy, heard := w.viaProxy(nats.ReconnectBufSize(-1)), farEnd(w)
 		w.toSubject(ToSubjectConfig{Queue: "q", Subject: "out.a", Confirm: confirm, Credit: 50})
 		// First what is sent is lost, and then what confirms it.
 		for i, valve := range []*apitest.Valve{&proxy.Up, &proxy.Down} {

@@ -123,7 +123,7 @@ func (o *outlet) sendNext(reply string, now time.Time) (parcel, bool) {
 		return p, false
 	}
 	p.subject, p.sentAt = o.out.Subject, now
-	switch err := o.watch.nc.PublishMsg(&o.out); {
+	switch err := o.watch.publish(&o.out); {
 	case err == nil:
 		o.sent.Add(1)
 		return p, true

@@ -152,6 +152,9 @@ func checkJetStream(env edgeEnv, server config.NATSServer) error {
 // connect does not wait for a server that is down.
 func (p *bridgePlan) connect(env edgeEnv) (*nats.Conn, error) {
 	options := []nats.Option{nats.Name(env.Name + " bridge " + p.name), nats.RetryOnFailedConnect(true)}
+	if p.kind == toSubject {
+		options = append(options, nats.ReconnectBufSize(-1)) // what is buffered in an outage would overtake what was lost in it
+	}
 	if p.login.URL == "" {
 		return env.ConnectNATS(p.route, options...)
 	}

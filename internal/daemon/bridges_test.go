@@ -3,6 +3,7 @@ package daemon
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"path/filepath"
 	"slices"
@@ -202,4 +203,18 @@ func TestABridgeSignsInToItsOwnServerWithAnNKeyOverTLS(t *testing.T) {
 	d.awaitWaiting("q", 1)
 	rig.Server.Shutdown()
 	waitUntil(t, "the daemon is not ready", func() bool { return d.service.Ready() != nil })
+}
+
+func TestAnOutboundBridgesConnectionBuffersNothingInAnOutage(t *testing.T) {
+	t.Parallel()
+	rig := apitest.StartNATS(t, apitest.Options{})
+	plan := bridgePlan{bridgeKey: bridgeKey{kind: toSubject}, login: config.NATSLogin{URL: rig.URL}}
+	nc, err := plan.connect(edgeEnv{Logger: slog.New(slog.DiscardHandler)})
+	check(t, err)
+	defer nc.Close()
+	rig.Server.Shutdown()
+	apitest.Eventually(t, "the connection is down", nc.IsReconnecting)
+	if err := nc.Publish("out", nil); !errors.Is(err, nats.ErrReconnectBufExceeded) {
+		t.Fatalf("got %v, want a refusal", err)
+	}
 }
