@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/queuegraph/qengine/queue"
 	"github.com/queuegraph/qengine/selector"
 )
@@ -64,7 +66,7 @@ func TestAFullQueueInAnotherEngineHoldsTheSenderBack(t *testing.T) {
 func TestALinkRepeatsNothingThroughCutsAndRestarts(t *testing.T) {
 	t.Parallel()
 	w := newLinkedWorld(t, queue.Config{})
-	proxy, config := w.viaProxy(), ToSubjectConfig{Queue: "near", Subject: "qengine.pub.far", Credit: 50}
+	proxy, config := w.viaProxy(nats.ReconnectBufSize(-1)), ToSubjectConfig{Queue: "near", Subject: "qengine.pub.far", Credit: 50}
 	w.toSubject(config)
 	w.publish("near", "1")
 	w.untilHolds("near", 0)
