@@ -8,15 +8,14 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/queuegraph/qengine/edge"
-	"github.com/queuegraph/qengine/internal/natsapi/apitest"
 )
 
 // startHalting starts a bridge from "q" that halts before it first sends each of the bodies, until the test lets it go on.
-func (w *world) startHalting(nc *nats.Conn, confirm Confirm, bodies ...string) (halted <-chan func()) {
+func (w *world) startHalting(confirm Confirm, bodies ...string) (halted <-chan func()) {
 	consumer, err := w.e.Consume(w.t.Context(), "q", edge.ConsumerConfig{Name: outPrefix + "q", Owner: owner, Hold: true, Credit: outCredit})
 	ok(w.t, err)
 	config := ToSubjectConfig{Queue: "q", Subject: "out.a", Confirm: confirm}
-	o := newOutlet(w.e, nc, consumer, newReport(nil, consumer.Name(), config.Subject, consumer.SetStatus))
+	o := newOutlet(w.e, w.nc, consumer, newReport(nil, consumer.Name(), config.Subject, consumer.SetStatus))
 	o.aim(config)
 	halts, compose := make(chan func(), len(bodies)), o.compose
 	o.compose = func(d *edge.Delivery, out *nats.Msg) error {
@@ -33,7 +32,7 @@ func (w *world) startHalting(nc *nats.Conn, confirm Confirm, bodies ...string) (
 	}
 	var r role = &flusher{outlet: o}
 	if confirm != ConfirmNone {
-		requests := newRequester(nc, config)
+		requests := newRequester(w.nc, config)
 		ok(w.t, requests.listener.tend(w.t.Context()))
 		requests.outlet, r = o, requests
 	}
@@ -47,16 +46,13 @@ func TestTheRestOfABurstDoesNotOvertakeWhatItsConnectionLost(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			eachConfirm(t, func(t *testing.T, confirm Confirm, farEnd func(*world) *ear) {
 				w := newJetStreamWorld(t, queues{"q": {MaxAttempts: 1}})
-				proxy, heard := apitest.NewProxy(t, w.Rig), farEnd(w)
 				redial := make(chan struct{})
 				allowRedial := sync.OnceFunc(func() { close(redial) })
 				defer allowRedial()
 				whenAllowed := nats.CustomReconnectDelay(func(int) time.Duration { <-redial; return 0 })
-				nc, err := nats.Connect(proxy.URL, append([]nats.Option{whenAllowed}, persistent...)...)
-				ok(t, err)
-				t.Cleanup(nc.Close)
+				proxy, heard := w.viaProxy(whenAllowed), farEnd(w)
 				w.publish("q", numbers(1, 10)...)
-				halted := w.startHalting(nc, confirm, "3", "4")
+				halted := w.startHalting(confirm, "3", "4")
 				nextHalt := func() (goOn func()) {
 					eventually(t, "the bridge halts", func() bool { return len(halted) > 0 })
 					return <-halted
@@ -69,10 +65,10 @@ func TestTheRestOfABurstDoesNotOvertakeWhatItsConnectionLost(t *testing.T) {
 				goOn = nextHalt()
 				eventually(t, "the third is lost", func() bool { return proxy.Up.Lost.Load() > 0 })
 				proxy.Cut()
-				eventually(t, "the connection is down", nc.IsReconnecting)
+				eventually(t, "the connection is down", w.nc.IsReconnecting)
 				if backAtOnce {
 					allowRedial()
-					eventually(t, "the connection is back", nc.IsConnected)
+					eventually(t, "the connection is back", w.nc.IsConnected)
 				}
 				if goOn(); !backAtOnce {
 					w.untilWhy("q", "the connection to NATS is down")

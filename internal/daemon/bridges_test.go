@@ -213,7 +213,7 @@ func TestAnOutboundBridgesConnectionBuffersNothingInAnOutage(t *testing.T) {
 	check(t, err)
 	defer nc.Close()
 	rig.Server.Shutdown()
-	apitest.Eventually(t, "the connection is down", nc.IsReconnecting)
+	waitUntil(t, "the connection is down", nc.IsReconnecting)
 	if err := nc.Publish("out", nil); !errors.Is(err, nats.ErrReconnectBufExceeded) {
 		t.Fatalf("got %v, want a refusal", err)
 	}
